@@ -1,0 +1,1 @@
+"""Devices that speed up several methods."""

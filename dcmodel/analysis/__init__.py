@@ -1,0 +1,1 @@
+"""From CVXPY expressions to a numerical model, and back."""

@@ -1,0 +1,71 @@
+"""Array types and small helpers shared by the numerical code."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+Array: TypeAlias = np.ndarray[Any, Any]
+# A SciPy sparse array, or where a docstring says so, a dense or sparse one.
+Sparse: TypeAlias = Any
+Step: TypeAlias = Any  # one step size, or one per coordinate
+
+EPSILON = float(np.finfo(float).eps)
+TINY = 1e-300
+
+
+def norm(v: Array) -> float:
+    return math.sqrt(v @ v)
+
+
+def largest(v: Array) -> float:
+    return float(np.abs(v).max()) if v.size else 0.0
+
+
+def rms(v: Array) -> float:
+    return math.sqrt(v @ v / v.size) if v.size else 0.0
+
+
+def dense(matrix: Sparse) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def scale_rows(matrix: Sparse, factors: Array) -> Sparse:
+    """diag(factors) @ matrix, for a dense vector or matrix, or a sparse one."""
+    if isinstance(matrix, np.ndarray):
+        return factors * matrix if matrix.ndim == 1 else factors[:, None] * matrix
+    rows = matrix.tocsr()
+    data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return sp.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
+
+
+def scale_columns(matrix: Sparse, factors: Array) -> Sparse:
+    return scale_rows(matrix.T, factors).T
+
+
+def squared(matrix: Sparse) -> Sparse:
+    """Entries squared; a sparse result shares its index arrays with the original."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * matrix
+    return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def digest(*arrays: Array) -> bytes:
+    """A short key that is equal for equal arrays."""
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+
+
+def generic_vector(size: int, seed: int = 0) -> Array:
+    """A repeatable vector with no symmetry: sizes in [0.5, 1.5] and random signs."""
+    if seed == 0 and size <= _GENERIC.size:
+        return _GENERIC[:size]
+    draw = np.random.default_rng(seed).uniform(-1, 1, size)
+    return draw + np.copysign(0.5, draw)
+
+
+_GENERIC = generic_vector(8192, seed=1)
+_GENERIC.flags.writeable = False

@@ -1,0 +1,115 @@
+"""The numerical model: an objective and constraints that are affine in one graph's entries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.functions.arrays import Array, Sparse
+from dcmodel.functions.forms import Form
+from dcmodel.functions.graph import Graph, Point
+from dcmodel.functions.linear import touched
+
+
+@dataclass(frozen=True)
+class Rows:
+    """form <= 0, or form == 0.
+
+    `barrier` marks the domain of an atom that is infinite at its edge, so that any point with a
+    finite objective satisfies it.
+    """
+
+    form: Form
+    equality: bool = False
+    origin: Literal["constraint", "attribute", "domain"] = "constraint"
+    barrier: bool = False
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """The Lagrangian is objective + inequality @ inequalities + equality @ equalities.
+
+    `subgradients` holds, by node index, the subgradient (rows x width) that makes the Lagrangian
+    stationary, where that may differ from the kernel's own choice.
+    """
+
+    inequality: Array
+    equality: Array
+    subgradients: dict[int, Array] = field(default_factory=dict)
+
+
+class Stack:
+    """Constraints of one sense as one form. `owner` is each row's index in `Model.constraints`."""
+
+    def __init__(self, constraints: Sequence[Rows], equality: bool) -> None:
+        chosen = [i for i, rows in enumerate(constraints) if rows.equality == equality]
+        sizes = [constraints[i].form.size for i in chosen]
+        self.form = Form.stack([constraints[i].form for i in chosen])
+        self.owner = np.repeat(np.array(chosen, dtype=int), sizes)
+        self.barrier = np.array([rows.barrier for rows in constraints], dtype=bool)[self.owner]
+        self.domain = np.array([r.origin == "domain" for r in constraints], dtype=bool)[self.owner]
+        self.size = self.form.size
+
+
+class Model:
+    """Minimise the sum of `summands` (forms of size one) subject to `constraints`.
+
+    The graph is pruned and batched here. `place` maps an entry of the given graph's z to this
+    one's, or to -1.
+    """
+
+    def __init__(self, graph: Graph, summands: Sequence[Form], constraints: Sequence[Rows]) -> None:
+        self.n, self.constraints = graph.n, tuple(constraints)
+        self.inequalities, self.equalities = Stack(constraints, False), Stack(constraints, True)
+        terms = _as_rows(summands, graph.size)
+        weights = terms.T @ np.ones(len(summands))
+        # What is left of a term that cancels is rounding error, and has no meaningful sign.
+        weights[np.abs(weights) <= 1e-14 * (abs(terms).T @ np.ones(len(summands)))] = 0.0
+        needed = weights != 0
+        for stack in (self.inequalities, self.equalities):
+            needed[touched(stack.form.linear)] = True
+        self.graph, self.place = graph.reduced(needed)
+        for stack in (self.inequalities, self.equalities):
+            stack.form = stack.form.moved(self.place)
+        kept = np.flatnonzero(self.place >= 0)
+        kept = kept[np.argsort(self.place[kept], kind="stable")]
+        self.weights: Array = weights[kept]
+        self.constant = float(sum(form.offset[0] for form in summands))
+        self._terms, self._kept = terms, kept
+
+    @cached_property
+    def terms(self) -> Sparse:
+        """A row of weights on z for each summand."""
+        return self._terms[:, self._kept]
+
+    def value_at(self, point: Point) -> float:
+        """The objective. NaN, which means outside a domain, is reported as infinity."""
+        value = float(self.weights @ point.z) + self.constant
+        return np.inf if np.isnan(value) else value
+
+    def value(self, x: Array) -> float:
+        return self.value_at(self.graph.at(x))
+
+    def no_multipliers(self) -> Multipliers:
+        return Multipliers(np.zeros(self.inequalities.size), np.zeros(self.equalities.size))
+
+    def lagrangian_weights(self, multipliers: Multipliers) -> Array:
+        weights = self.weights.copy()
+        self.inequalities.form.linear.add_transposed(weights, multipliers.inequality)
+        self.equalities.form.linear.add_transposed(weights, multipliers.equality)
+        return weights
+
+
+def _as_rows(summands: Sequence[Form], width: int) -> Sparse:
+    pieces = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    for row, form in enumerate(summands):
+        for part in form.parts:
+            rows, cols, values = part.triples()
+            pieces.append((rows + row, cols, values))
+    rows, cols, values = (np.concatenate(piece) for piece in zip(*pieces, strict=True))
+    return sp.csr_array((values, (rows, cols)), shape=(len(summands), width))

@@ -1,0 +1,45 @@
+"""Limits on size, past which a model is refused."""
+
+from __future__ import annotations
+
+import time
+
+from dcmodel.errors import DCError, OutOfTime
+
+MAX_DEPTH = 200
+MAX_SUMMANDS = 1_000_000
+MAX_EXPANSION = 50_000_000
+MAX_DENSE_BYTES = 2**31
+
+
+def check_expansion(entries: float, what: str) -> None:
+    if entries > MAX_EXPANSION:
+        raise DCError(
+            f"Expanding {what} takes {entries:.3g} entries, over the limit of "
+            f"{MAX_EXPANSION:,}. Make it smaller, or give it a variable of its own, "
+            "defined by sparse equalities."
+        )
+
+
+def check_dense(entries: float, what: str) -> None:
+    if 8 * entries > MAX_DENSE_BYTES:
+        raise DCError(
+            f"{what} needs {8 * entries / 2**30:.3g} GiB of dense memory, over the limit of "
+            f"{MAX_DENSE_BYTES / 2**30:g} GiB. Use smaller or sparse data, or leave "
+            "algorithm='auto' to choose a method that avoids this step."
+        )
+
+
+class Deadline:
+    """The moment a solve must stop. It uses wall-clock time, so workers can share it."""
+
+    def __init__(self, seconds: float | None = None) -> None:
+        self._end = float("inf") if seconds is None else time.time() + seconds
+
+    @property
+    def remaining(self) -> float:
+        return self._end - time.time()
+
+    def check(self) -> None:
+        if self.remaining <= 0:
+            raise OutOfTime

@@ -1,0 +1,1 @@
+"""Closed-form proximal maps, and the rules that find them in a model."""

@@ -1,0 +1,1 @@
+"""Text, notebook HTML, progress and pictures."""

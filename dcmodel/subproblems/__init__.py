@@ -1,0 +1,1 @@
+"""Convex subproblems for conic solvers, built from templates that CVXPY compiles once."""
