@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.functions.arrays import Array, Sparse
+from dcmodel.functions.curvature import Curvature
 from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Graph, Point
 from dcmodel.functions.linear import touched
@@ -86,6 +87,10 @@ class Model:
     def terms(self) -> Sparse:
         """A row of weights on z for each summand."""
         return self._terms[:, self._kept]
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return Curvature(self.graph)
 
     def value_at(self, point: Point) -> float:
         """The objective. NaN, which means outside a domain, is reported as infinity."""

@@ -1,0 +1,54 @@
+"""What every method provides."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+from dcmodel.errors import DCError
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.structure.decomposition import Decomposition, Obstacle
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """A method. Its fields are the paper's parameters; one left as None is chosen automatically."""
+
+    name: ClassVar[str]
+    guarantee: ClassVar[str] = ""  # what the method's theorem promises, and under what assumptions
+    iterations: ClassVar[int] = 20_000  # the default `max_iter`
+
+    def obstacle(self, problem: Decomposition) -> Obstacle | None:
+        """What keeps the method from applying, if anything does."""
+        return None
+
+    def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        """The iterates from x. The caller decides when to stop; returning means no progress."""
+        raise NotImplementedError
+
+    @property
+    def automatic(self) -> bool:
+        """Whether every field has its default."""
+        return self == type(self)()
+
+    def require_positive(self, *fields: str) -> None:
+        for field in fields:
+            value = getattr(self, field)
+            if value is not None and not (isinstance(value, numbers.Real) and 0 < value < math.inf):
+                raise DCError(
+                    f"{type(self).__name__}: {field} must be a positive number, not {value!r}."
+                )
+
+    def expect_below(self, field: str, value: float, bound: float, formula: str = "") -> None:
+        """Warn if a parameter is outside the range that the method's theorem needs."""
+        if value > bound * (1 + 1e-6):
+            limit = f"{formula} = {bound:.6g}" if formula else f"{bound:.6g}"
+            self.warn(f"{field} = {value:.6g} is outside the range 0 < {field} < {limit}")
+
+    def warn(self, fault: str) -> None:
+        warnings.warn(f"{self.name}: {fault} that its convergence theorem needs.", stacklevel=3)
