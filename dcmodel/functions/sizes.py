@@ -1,0 +1,110 @@
+"""How large the numbers in a model are, in a way that follows any change of units."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.forms import Form
+from dcmodel.functions.graph import Point
+from dcmodel.functions.linear import Block
+from dcmodel.functions.model import Model
+
+# A quantity that vanishes is still measured against this share of what it is made from.
+FLOOR = 1e-3
+_SAMPLED_ENTRIES = 20_000
+_natural: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()
+
+
+class _Votes:
+    """A row of known size votes for the size at which each of its entries would matter."""
+
+    def __init__(self, size: int) -> None:
+        self._total, self._count = np.zeros(size), np.zeros(size)
+
+    @property
+    def sizes(self) -> Array:
+        """The geometric mean of the votes, or zero where there are none."""
+        return np.exp(self._total / np.maximum(self._count, 1)) * (self._count > 0)
+
+    def cast(self, form: Form, default: Array | float = 0.0) -> None:
+        linear, known = form.linear, np.where(form.offset != 0, np.abs(form.offset), default)
+        if isinstance(linear, Block) and linear.matrix.is_dense:
+            sample = np.arange(0, form.size, 1 + linear.entries // _SAMPLED_ENTRIES)
+            linear, known = linear.take(sample), known[sample]
+        voting = (known > 0) & (known < np.inf)
+        if voting.any():
+            rows, cols, values = linear.triples()
+            used = voting[rows] & (values != 0)
+            rows, cols, values = rows[used], cols[used], np.abs(values[used])
+            votes = np.log(known[rows] / (values * np.sqrt(np.bincount(rows)[rows])))
+            self._total += np.bincount(cols, votes, self._total.size)
+            self._count += np.bincount(cols, minlength=self._count.size)
+
+
+def _vote(model: Model, known: Array | None) -> Array:
+    def from_known(form: Form) -> Array | float:
+        return 0.0 if known is None else np.sqrt(form.linear.row_squares(known**2))
+
+    votes = _Votes(model.graph.size)
+    for stack in (model.inequalities, model.equalities):
+        votes.cast(stack.form, from_known(stack.form))
+    for node in reversed(model.graph.nodes):
+        kernel, default = node.kernel, from_known(node.arg)
+        if kernel.degree:
+            outputs = np.repeat(votes.sizes[node.outputs], node.width)
+            default = np.where(
+                outputs > 0, (outputs + (outputs == 0)) ** (1 / kernel.degree), default
+            )
+        elif kernel.degree is None and not kernel.barrier:
+            default = getattr(kernel, "length", 1.0)
+        votes.cast(node.arg, default)
+    return votes.sizes
+
+
+def natural_sizes(model: Model) -> Array:
+    """The size of each variable that the model's constants suggest; one if they say nothing."""
+    if model not in _natural:
+        sizes = _vote(model, None)
+        if sizes.any() and not sizes[: model.n].all():
+            sizes = np.where(sizes > 0, sizes, _vote(model, sizes))
+        _natural[model] = np.where(sizes > 0, sizes, 1.0)[: model.n]
+    return _natural[model]
+
+
+def variable_sizes(model: Model, x: Array) -> Array:
+    """|x|, with small entries raised to the level of the others."""
+    natural = natural_sizes(model)
+    level = min(max((np.abs(x) / natural).max(initial=0.0), FLOOR), 1.0)
+    return np.maximum(np.abs(x), level * natural)
+
+
+class Sizes:
+    """Positive sizes for the entries of z, the objective and the rows, at a point."""
+
+    def __init__(self, model: Model, point: Point) -> None:
+        self._model = model
+        self.z = np.zeros(model.graph.size)
+        self.z[: model.n] = self.x = variable_sizes(model, point.x)
+        for index, node in enumerate(model.graph.nodes):
+            u = point.args[index]
+            floor = FLOOR * self.of(node.arg).reshape(u.shape)
+            if node.kernel.convex:
+                size = node.kernel.normalise(u, floor.max(axis=1))[2]
+            else:
+                size = (np.abs(point.kernel_gradient(index)) * (np.abs(u) + floor)).sum(axis=1)
+                size += np.nan_to_num(np.abs(node.kernel.value(floor))) * bool(node.kernel.degree)
+            size = np.fmax(size, np.abs(point.z[node.outputs]))
+            self.z[node.outputs] = np.where((size > 0) & (size < np.inf), size, 1.0)
+
+    def of(self, form: Form) -> Array:
+        """The size of the terms that each row adds up."""
+        return np.sqrt(form.linear.row_squares(self.z**2)) + np.abs(form.offset)
+
+    @cached_property
+    def objective(self) -> float:
+        """The size of the objective's terms, without its constant."""
+        return float(np.abs(self._model.weights) @ self.z) or 1.0
