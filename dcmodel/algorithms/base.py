@@ -22,10 +22,12 @@ class Algorithm:
     name: ClassVar[str]
     guarantee: ClassVar[str] = ""  # what the method's theorem promises, and under what assumptions
     iterations: ClassVar[int] = 20_000  # the default `max_iter`
+    # Whether iterates come from closed-form proxes, and so sit exactly on kinks and bounds.
+    exact_prox: ClassVar[bool] = True
 
     def obstacle(self, problem: Decomposition) -> Obstacle | None:
         """What keeps the method from applying, if anything does."""
-        return None
+        return problem.not_plain_dc()
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         """The iterates from x. The caller decides when to stop; returning means no progress."""
@@ -49,6 +51,10 @@ class Algorithm:
         if value > bound * (1 + 1e-6):
             limit = f"{formula} = {bound:.6g}" if formula else f"{bound:.6g}"
             self.warn(f"{field} = {value:.6g} is outside the range 0 < {field} < {limit}")
+
+    def expect_short_step(self, problem: Decomposition, mu: float | None) -> None:
+        if mu is not None and 0 < problem.f.lipschitz < math.inf:
+            self.expect_below("mu", mu, 1 / problem.f.lipschitz, "1 / L")
 
     def warn(self, fault: str) -> None:
         warnings.warn(f"{self.name}: {fault} that its convergence theorem needs.", stacklevel=3)

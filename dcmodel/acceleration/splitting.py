@@ -1,0 +1,127 @@
+"""The forward-backward step on f + h - g, in a diagonal metric."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dcmodel.errors import StepFailed
+from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, norm
+from dcmodel.functions.graph import Function
+from dcmodel.prox.constrained import ConstrainedProx
+from dcmodel.prox.joint import JointProx
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.structure.equalities import Equalities
+
+_MOST_BACKTRACKS = 120
+
+
+class Smooth(Protocol):
+    @property
+    def work(self) -> int: ...
+
+    def __call__(self, x: Array) -> float: ...
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]: ...
+
+    def hessian_product(self, x: Array, directions: Array) -> Array: ...
+
+
+class Landing(NamedTuple):
+    """Where a step ended."""
+
+    x: Array
+    objective: float
+    concave_slope: Array | float  # a subgradient of g at x
+    step: float  # the step size that was accepted
+    next_step: float  # the one to try next
+    multipliers: Array  # of the equalities, with rows of length one
+
+
+@dataclass
+class Splitting:
+    """f + h - g subject to A x = b, where steps are `step * metric` per coordinate."""
+
+    f: Smooth
+    h: JointProx
+    g: Function | None
+    equalities: Equalities | None
+    units: Array
+    length: float
+
+    def __post_init__(self) -> None:
+        alike = (self.units == 1).all()
+        self.metric: Step = 1.0 if alike else self.h.uniform(self.units**2)
+        self.root: Step = np.sqrt(self.metric)
+        self._projector, self.multipliers = None, np.zeros(0)
+        if rows := self.equalities:
+            self._projector = ConstrainedProx(self.h, rows.unit_A, rows.unit_b)
+            self.multipliers = np.zeros(rows.b.size)
+
+    @staticmethod
+    def of(problem: Decomposition) -> Splitting:
+        g = problem.g or None
+        return Splitting(problem.f, problem.h, g, problem.equalities, problem.units, problem.length)
+
+    def norm(self, v: Array) -> float:
+        return norm(v / self.root)
+
+    def size_of(self, x: Array) -> float:
+        return max(self.norm(x), 1e-6 * self.length)
+
+    def concave_part(self, x: Array) -> tuple[float, Array | float]:
+        return self.g.value_and_gradient(x) if self.g else (0.0, 0.0)
+
+    def prox(self, v: Array, step: float) -> Array:
+        """The prox of h on A x = b. It keeps the multipliers, to start the next call from."""
+        if self._projector is None:
+            return self.h.prox(v, step * self.metric)
+        x, self.multipliers = self._projector.prox(v, step * self.metric, self.multipliers)
+        return x
+
+    def first_step(self, x: Array, gradient: Array) -> float:
+        """A step from f's curvature along the gradient, or else one that moves x by its size."""
+        force = self.metric * (np.abs(gradient) + self.h.slope_sizes())
+        if not force.any():
+            return 1.0
+        step = max(self.norm(x), self.length) / self.norm(force)
+        direction = self.metric * gradient if gradient.any() else force
+        change = self.metric * self.f.hessian_product(x, direction[:, None])[:, 0]
+        curvature = self.norm(change) / self.norm(direction)
+        return min(step, 1 / curvature) if 0 < curvature < math.inf else step
+
+    def advance(self, y: Array, slope: Array | float, step: float, tries: int = 0) -> Landing:
+        """A step from y with g linearised by `slope`, shortened until f lies under its model."""
+        value, gradient = self.f.value_and_gradient(y)
+        force = self.metric * (gradient - slope)
+        if not (math.isfinite(value) and math.isfinite(force @ force)):
+            raise StepFailed("the objective or its gradient is not finite")
+        for _ in range(tries or _MOST_BACKTRACKS):
+            x = self.prox(y - step * force, step)
+            move = x - y
+            squares, change = move @ (move / self.metric), gradient @ move
+            reached = self.f(x)
+            excess = reached - value - change
+            noise = 100 * EPSILON * (abs(value) + abs(change))
+            if math.isfinite(reached) and excess * step > squares / 2 and excess < 1e4 * noise:
+                excess = self._excess_from_gradients(x, gradient, move)
+            elif abs(excess) <= noise:
+                excess = squares / (2 * step)
+            limit = squares / (2 * excess) if excess > 0 else math.inf
+            if math.isfinite(reached) and limit >= step * (1 - 1e-9):
+                subtracted, new_slope = self.concave_part(x)
+                objective = reached + self.h.value(x) - subtracted
+                if objective < math.inf:
+                    grown = step * (4 if limit > 100 * step else 1.2 if limit > 1.5 * step else 1)
+                    return Landing(x, objective, new_slope, step, grown, self.multipliers)
+            step = min(max(0.9 * limit, step / 10), step / 1.5) if limit < step else step / 4
+            if step < TINY:
+                break
+        raise StepFailed("no step size gives descent")
+
+    def _excess_from_gradients(self, x: Array, gradient: Array, move: Array) -> float:
+        """Near a solution, differences of values are rounding error, but gradients still tell."""
+        return float((self.f.value_and_gradient(x)[1] - gradient) @ move) / 2

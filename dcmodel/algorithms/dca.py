@@ -1,0 +1,53 @@
+"""The DC algorithm of Pham Dinh and Le Thi, as Wen, Chen and Pong state it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.oracles import convex_side
+from dcmodel.algorithms.steps import natural_step, relative, weak_convexity
+from dcmodel.errors import DCError
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.structure.decomposition import Decomposition
+
+# With no proximal term a subproblem can be unbounded, so "none" means this many natural steps.
+_VANISHING = 1e8
+
+
+@dataclass(frozen=True)
+class DCA(Algorithm):
+    """Minimise the convex side less a linearisation of g, again and again.
+
+    Attributes:
+        proximal: the weight of a term |x - x_k|^2 / 2 added to both sides. By default it is the
+            least that makes the convex side convex and keeps each subproblem bounded.
+    """
+
+    proximal: float | None = None
+
+    name = "dca"
+    iterations = 2000
+    guarantee = (
+        "The objective never rises and every accumulation point is critical, if the iterates "
+        "are bounded (Pham Dinh and Le Thi, Convex analysis approach to DC programming)."
+    )
+
+    def __post_init__(self) -> None:
+        weight = self.proximal
+        if weight is not None and not (isinstance(weight, numbers.Real) and 0 <= weight < math.inf):
+            raise DCError(f"DCA: proximal must be a number that is not negative, not {weight!r}.")
+
+    def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        convex, needed = convex_side(problem, settings, x), weak_convexity(problem, x)
+        weight = 1.1 * needed if self.proximal is None else self.proximal
+        if weight < needed:
+            self.warn(f"proximal = {weight:.6g} is outside the range proximal >= {needed:.6g}")
+        step = 1 / max(weight, 1 / (_VANISHING * natural_step(problem, x)))
+        while True:
+            previous, x = x, convex.prox(x + step * problem.g.gradient(x), step)
+            yield Iterate(x, relative(problem, x - previous, x), None, convex.multipliers)

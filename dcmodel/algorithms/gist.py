@@ -1,0 +1,106 @@
+"""Gong, Zhang, Lu, Huang and Ye's GIST, with the constants of Wen, Chen and Pong."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.oracles import kinked_side
+from dcmodel.algorithms.steps import relative
+from dcmodel.errors import DCError, StepFailed
+from dcmodel.functions.arrays import EPSILON, Array
+from dcmodel.functions.graph import Function
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.prox.nonconvex import find_penalty, on_variables
+from dcmodel.structure.decomposition import Decomposition, Obstacle
+
+_LOWEST, _HIGHEST = 1e-8, 1e8
+Prox = Callable[[Array, float], Array]
+
+
+@dataclass(frozen=True)
+class GIST(Algorithm):
+    """Proximal gradient steps with the penalty's exact nonconvex prox and a nonmonotone search.
+
+    Attributes:
+        decrease: c, the sufficient decrease.
+        growth: tau, the factor by which the search raises L.
+        memory: M, how many earlier objective values a step may compare with.
+        lipschitz: the first L to try. Later ones are Barzilai-Borwein estimates.
+    """
+
+    decrease: float = 1e-4
+    growth: float = 2.0
+    memory: int = 4
+    lipschitz: float = 1.0
+
+    name = "gist"
+    guarantee = (
+        "Every accumulation point is critical, if f has a Lipschitz gradient and the objective "
+        "is level-bounded (Gong, Zhang, Lu, Huang and Ye, Theorem 1)."
+    )
+
+    def __post_init__(self) -> None:
+        self.require_positive("decrease", "growth", "lipschitz")
+        if self.growth <= 1:
+            raise DCError(f"GIST: growth must be above 1, not {self.growth!r}.")
+        if not isinstance(self.memory, int | np.integer) or self.memory < 0:
+            raise DCError(f"GIST: memory must be a whole number, 0 or more, not {self.memory!r}.")
+
+    def obstacle(self, problem: Decomposition) -> Obstacle | None:
+        if (obstacle := problem.not_plain_dc()) or _penalty_prox(problem):
+            return obstacle
+        return problem.entry_obstacle(
+            "it needs the exact prox of the whole nonsmooth penalty, and none is known with",
+            problem.concave & problem.model.curvature.rough,
+        )
+
+    def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        model, h = problem.model, kinked_side(problem, settings, x)
+        prox, inside = _penalty_prox(problem) or (h.prox, problem.simple | problem.conic)
+        smooth = Function(model.graph, model.weights * ~inside, model.constant)
+        penalty = Function(model.graph, model.weights * inside)
+        value, gradient = smooth.value_and_gradient(x)
+        # A start outside the constraints has no finite objective to compare with.
+        first = math.inf if model.constraints else value + penalty(x)
+        recent, lipschitz = deque([first], maxlen=self.memory + 1), self.lipschitz
+        while True:
+            while True:
+                trial = prox(x - gradient / lipschitz, 1 / lipschitz)
+                move, (value, new_gradient) = trial - x, smooth.value_and_gradient(trial)
+                objective, ceiling = value + penalty(trial), max(recent)
+                slack = 10 * EPSILON * abs(objective) - self.decrease / 2 * (move @ move)
+                if math.isfinite(objective) and objective <= ceiling + slack:
+                    break
+                if (lipschitz := lipschitz * self.growth) > 1e100:
+                    raise StepFailed("no step size gives descent")
+            if math.isinf(ceiling):
+                recent.clear()
+            recent.append(objective)
+            auxiliary = {"lipschitz": lipschitz}
+            yield Iterate(trial, relative(problem, move, x), objective, h.multipliers, None, auxiliary)
+            if move.any():
+                curvature = (new_gradient - gradient) @ move / (move @ move)
+                lipschitz = min(max(curvature, _LOWEST), _HIGHEST)
+            x, gradient = trial, new_gradient
+
+
+def _penalty_prox(problem: Decomposition) -> tuple[Prox, Array] | None:
+    """The exact prox of a nonconvex penalty, and the mask of the entries it covers."""
+    h, model = problem.h, problem.model
+    if not problem.is_prox_simple or problem.equalities or not problem.concave.any():
+        return None
+    if h.coupled.any() and h.taken_rows.any():
+        return None
+    kinked = problem.concave & model.curvature.rough
+    for subtracted in (problem.concave, kinked):
+        inside = problem.simple | subtracted
+        penalty = find_penalty(model.graph, model.weights * inside) if subtracted.any() else None
+        if penalty is not None and (prox := on_variables(penalty, h.lower, h.upper)):
+            return prox, inside
+    return None

@@ -1,0 +1,54 @@
+"""Sun and Sun's Algorithm 2: inexact gradient descent on the difference of Moreau envelopes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.oracles import concave_side, kinked_side
+from dcmodel.algorithms.steps import Backtracking, relative
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.structure.decomposition import Decomposition
+
+
+@dataclass(frozen=True)
+class InexactGD(Algorithm):
+    """Envelope descent in which f is linearised, so that only h and g need a prox.
+
+    Attributes:
+        mu: the smoothing step, below 1 / L.
+        beta: the relaxation, between 0 and 2.
+    """
+
+    mu: float | None = None
+    beta: float = 1.0
+
+    name = "inexact_gd"
+    guarantee = (
+        "A potential function falls at every step, and an eps-critical point is reached in "
+        "O(1 / eps^2) steps, if f has an L-Lipschitz gradient (Sun and Sun, Theorem 2)."
+    )
+
+    def __post_init__(self) -> None:
+        self.require_positive("mu", "beta")
+
+    def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        h, g = kinked_side(problem, settings, x), concave_side(problem, settings, x)
+        self.expect_below("beta", self.beta, 2)
+        self.expect_short_step(problem, self.mu)
+        bound, z = Backtracking(problem, x, self.mu and 1 / self.mu), x
+        while True:
+            previous, (value, gradient) = x, problem.f.value_and_gradient(x)
+            while True:
+                mu = self.mu or 0.99 / bound.lipschitz
+                x = h.prox(z - mu * gradient, mu)
+                if bound.accepts(previous, value, gradient, x):
+                    break
+                z = (z + previous) / 2  # z - x is mu times a subgradient, so it halves with mu
+            lower = g.prox(z, mu)
+            slope, z = (z - lower) / mu, z + self.beta * (x - lower)
+            residual = max(relative(problem, x - lower, x), relative(problem, x - previous, x))
+            auxiliary = {"z": z, "concave_prox": lower, "mu": mu}
+            yield Iterate(x, residual, None, h.multipliers, (lower, slope), auxiliary)

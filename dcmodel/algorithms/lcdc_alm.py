@@ -1,0 +1,94 @@
+"""Sun and Sun's Algorithm 3: an augmented Lagrangian method for f - g with A x = b."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dcmodel.acceleration.descent import accelerated_iterates
+from dcmodel.algorithms.augmented import AugmentedStep, needs_equalities, spectrum
+from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.oracles import concave_side
+from dcmodel.algorithms.steps import Backtracking, relative
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.structure.decomposition import Decomposition, Obstacle
+
+
+@dataclass(frozen=True)
+class LCDCALM(Algorithm):
+    """The augmented Lagrangian method for linearly constrained DC programs.
+
+    Attributes:
+        mu: the smoothing step, below 1 / L.
+        beta: the relaxation, between 0 and 2.
+        rho: the penalty. By default, and for "paper", ten times the least that Theorem 3 allows.
+    """
+
+    mu: float | None = None
+    beta: float = 1.0
+    rho: float | Literal["paper"] | None = None
+
+    name = "lcdc_alm"
+    guarantee = (
+        "An eps-KKT point is reached in O(1 / eps^2) steps, if f has an L-Lipschitz gradient, "
+        "rho is large enough and the objective is bounded below on A x = b (Sun and Sun, Theorem 3)."
+    )
+
+    def __post_init__(self) -> None:
+        self.require_positive("mu", "beta", *(() if self.rho == "paper" else ("rho",)))
+
+    def obstacle(self, problem: Decomposition) -> Obstacle | None:
+        reason = "it needs a smooth convex side and no inequalities (composite_alm does not)"
+        return (
+            problem.not_plain_dc()
+            or problem.entry_obstacle(reason, problem.simple | problem.conic)
+            or problem.row_obstacle(reason, ~problem.implied_rows)
+            or needs_equalities(problem)
+        )
+
+    def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        if settings.accelerate and self.automatic:
+            return accelerated_iterates(problem, x, settings)
+        return self._published(problem, x, settings)
+
+    def _published(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        self.expect_below("beta", self.beta, 2)
+        self.expect_short_step(problem, self.mu)
+        g, step = concave_side(problem, settings, x), AugmentedStep(problem, settings, x)
+        bound = Backtracking(problem, x, self.mu and self._lipschitz_for(problem, self.mu))
+        smallest = spectrum(problem)[0]
+        least = self._least_rho(self.mu or 0.5 / bound.lipschitz, bound.lipschitz, smallest)
+        given = None if isinstance(self.rho, str) else self.rho
+        if given is not None and given < least:
+            self.warn(f"rho = {given:.6g} is outside the range rho > {least:.6g}")
+        z, multipliers = x, np.zeros(problem.equalities.b.size)
+        while True:
+            previous, (value, gradient) = x, problem.f.value_and_gradient(x)
+            while True:
+                mu = self.mu or 0.5 / bound.lipschitz
+                rho = given or 10 * self._least_rho(mu, bound.lipschitz, smallest)
+                x, updated = step.take(z - mu * gradient, mu, multipliers, rho)
+                if bound.accepts(previous, value, gradient, x):
+                    break
+                z = (z + previous) / 2
+            lower, multipliers = g.prox(z, mu), updated
+            slope, z = (z - lower) / mu, z + self.beta * (x - lower)
+            residual = max(relative(problem, x - lower, x), relative(problem, x - previous, x))
+            auxiliary = {"z": z, "concave_prox": lower, "mu": mu, "rho": rho}
+            yield step.iterate(x, residual, multipliers, auxiliary, (lower, slope))
+
+    @staticmethod
+    def _lipschitz_for(problem: Decomposition, mu: float) -> float:
+        known = problem.f.lipschitz
+        return known if 0 < known < np.inf else 0.5 / mu
+
+    def _least_rho(self, mu: float, lipschitz: float, smallest: float) -> float:
+        """The bound on rho in Theorem 3, with nu = min(c1, c2) as in the paper's experiments."""
+        c1 = max(1 / mu - lipschitz, 1e-3 / mu) / 2
+        c2 = max(1 / self.beta - 0.5, 1e-3) / mu
+        c3, c4, nu = 3 / (mu**2 * smallest), 3 * lipschitz**2 / smallest, min(c1, c2)
+        return max(c3 / (c1 - nu / 2), 2 * c3 / nu, 2 * c4 / nu)

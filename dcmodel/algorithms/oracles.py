@@ -1,0 +1,182 @@
+"""The prox of any convex part of a model, by the cheapest route that is exact."""
+
+from __future__ import annotations
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from dcmodel.acceleration.descent import descend
+from dcmodel.acceleration.splitting import Splitting
+from dcmodel.functions.arrays import Array, Step, norm
+from dcmodel.functions.graph import Function
+from dcmodel.functions.model import Multipliers
+from dcmodel.functions.settings import Settings
+from dcmodel.prox.quadratic import Quadratic
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.subproblems.convex import ConvexProx
+
+_INNER_STEPS = 20_000
+_INNER_TOLERANCE = 1e-13
+_RELINEARISATIONS = 200
+
+
+class Anchored:
+    """function(x) + sum((x - centre) ** 2 / (2 * step))."""
+
+    def __init__(self, function: Function, centre: Array, step: Step) -> None:
+        self._function, self.centre, self.step = function, centre, step
+        self.work = function.work
+
+    def __call__(self, x: Array) -> float:
+        return self._function(x) + (x - self.centre) @ ((x - self.centre) / self.step) / 2
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self._function.value_and_gradient(x)
+        pull = (x - self.centre) / self.step
+        return value + (x - self.centre) @ pull / 2, gradient + pull
+
+    def hessian_product(self, x: Array, directions: Array) -> Array:
+        return self._function.hessian_product(x, directions) + (directions.T / self.step).T
+
+
+class Oracle:
+    """The prox of weights @ z, on the model's convex constraints if `constrained`.
+
+    `multipliers` are those of the equalities in the latest prox. `inside` is a point where the
+    function is finite.
+    """
+
+    def __init__(
+        self,
+        problem: Decomposition,
+        weights: Array,
+        settings: Settings,
+        inside: Array,
+        constrained: bool,
+    ) -> None:
+        self._problem, self._weights, self._settings = problem, weights, settings
+        self._constrained, self._latest = constrained, inside
+        self._equalities = problem.equalities if constrained and problem.equalities else None
+        self.multipliers: Multipliers | None = None
+        model, curved = problem.model, weights != 0
+        curved[: problem.n] = False
+        rough = curved & model.curvature.rough
+        convex = (weights > 0) & model.curvature.convex
+
+        # Smooth terms join the closed form if all of them can; otherwise they are descended on.
+        self._h = problem.prox_of(weights * (curved & convex), constrained)
+        if not self._covers(curved):
+            self._h = problem.prox_of(weights * (rough & convex), constrained)
+        self._smooth = Function(model.graph, weights * ~self._h.taken_terms)
+        self._is_convex = not (curved & ~convex).any()
+        if not self._covers(rough):
+            self._route = self._by_conic_solver
+        elif not self._smooth.graph.nodes:
+            self._route = self._in_closed_form
+        elif self._smooth.is_quadratic and not self._h and not self._equalities:
+            self._route = Quadratic(self._smooth).prox
+        else:
+            self._route = self._by_descent
+
+    def _covers(self, entries: Array) -> bool:
+        problem, h = self._problem, self._h
+        if self._constrained:
+            rows = problem.convex_rows & ~problem.implied_rows
+        else:
+            rows = self._own_domains & ~problem.model.inequalities.barrier
+        return not (entries & ~h.taken_terms).any() and not (rows & ~h.taken_rows).any()
+
+    @cached_property
+    def _own_domains(self) -> Array:
+        """The domain rows, if the function has an atom with a domain at all."""
+        graph = self._problem.model.graph
+        needed = graph.needed_by(self._weights != 0)
+        bounded = any(
+            np.isfinite(node.kernel.domains).any() or node.kernel.barrier
+            for node in graph.nodes
+            if needed[node.outputs].any()
+        )
+        return self._problem.model.inequalities.domain & self._problem.convex_rows & bounded
+
+    @cached_property
+    def value(self) -> Function:
+        """The function itself, without its constraints."""
+        return Function(self._problem.model.graph, self._weights)
+
+    def uniform(self, step: Step) -> Step:
+        """The nearest step sizes that the prox can take."""
+        return self._h.uniform(step) if isinstance(step, np.ndarray) else step
+
+    def prox(self, v: Array, step: Step) -> Array:
+        self._latest = self._route(v, step)
+        return self._latest
+
+    @cached_property
+    def _splitting(self) -> Splitting:
+        ones = np.ones(self._problem.n)
+        return Splitting(self._smooth, self._h, None, self._equalities, ones, self._problem.length)
+
+    def _keep_multipliers(self) -> None:
+        if rows := self._equalities:
+            equality = rows.spread(self._splitting.multipliers / rows.lengths)
+            self.multipliers = Multipliers(np.zeros(self._problem.model.inequalities.size), equality)
+
+    def _in_closed_form(self, v: Array, step: Step) -> Array:
+        shifted = v - step * self._weights[: v.size]
+        if not self._equalities:
+            return self._h.prox(shifted, step)
+        x = self._splitting.prox(shifted, step)
+        self._keep_multipliers()
+        return x
+
+    def _by_descent(self, v: Array, step: Step) -> Array:
+        self._splitting.f = Anchored(self._smooth, v, step)
+        steps = itertools.islice(descend(self._splitting, self._latest), _INNER_STEPS)
+        for landing, residual in steps:
+            self._settings.deadline.check()
+            x, self._splitting.multipliers = landing.x, landing.multipliers
+            if residual <= _INNER_TOLERANCE:
+                break
+        self._keep_multipliers()
+        return x
+
+    @cached_property
+    def _conic(self) -> ConvexProx:
+        problem = self._problem
+        rows = problem.convex_rows if self._constrained else self._own_domains
+        equalities = problem.affine_equalities if self._constrained else None
+        return ConvexProx(problem.model, self._weights, self._settings, rows, equalities)
+
+    def _by_conic_solver(self, v: Array, step: Step) -> Array:
+        x = self._latest
+        for _ in range(1 if self._is_convex else _RELINEARISATIONS):
+            around = x
+            x, self.multipliers = self._conic.solve(v, step, around=around)
+            if norm(x - around) <= 1e-9 * max(norm(x), self._problem.length):
+                break
+        return x
+
+    def linearised_prox(self, v: Array, step: Step, around: Array) -> Array:
+        """The prox after the smooth maps inside composite terms are linearised at `around`."""
+        if self._is_convex:
+            return self.prox(v, step)
+        x, self.multipliers = self._conic.solve(v, step, around=around)
+        return x
+
+
+def convex_side(problem: Decomposition, settings: Settings, inside: Array) -> Oracle:
+    """The oracle of f + h, with every constraint."""
+    return Oracle(problem, problem.model.weights * ~problem.concave, settings, inside, True)
+
+
+def kinked_side(problem: Decomposition, settings: Settings, inside: Array) -> Oracle:
+    """The oracle of h, with every constraint."""
+    weights = problem.model.weights * (problem.simple | problem.conic)
+    return Oracle(problem, weights, settings, inside, True)
+
+
+def concave_side(problem: Decomposition, settings: Settings, inside: Array) -> Oracle:
+    """The oracle of g."""
+    return Oracle(problem, -problem.model.weights * problem.concave, settings, inside, False)

@@ -1,0 +1,98 @@
+"""Wen, Chen and Pong, "A proximal difference-of-convex algorithm with extrapolation"."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from dcmodel.acceleration.descent import accelerated_iterates
+from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.oracles import kinked_side
+from dcmodel.algorithms.steps import Backtracking, relative
+from dcmodel.errors import DCError
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.structure.decomposition import Decomposition
+
+
+@dataclass(frozen=True)
+class PDCAe(Algorithm):
+    """The proximal DC algorithm with extrapolation.
+
+    Attributes:
+        lipschitz: L, a Lipschitz constant of the smooth term's gradient. The step is 1 / L.
+        restart: reset the extrapolation after this many steps; None for never.
+        adaptive_restart: also reset it when a step turns against the extrapolation.
+    """
+
+    lipschitz: float | None = None
+    restart: int | None = 200
+    adaptive_restart: bool = True
+
+    name = "pdcae"
+    guarantee = (
+        "Every accumulation point is critical, if the objective is level-bounded and f is convex "
+        "with an L-Lipschitz gradient (Wen, Chen and Pong, Theorem 4.1)."
+    )
+
+    def __post_init__(self) -> None:
+        self.require_positive("lipschitz", "restart")
+        if self.restart is not None and self.restart != int(self.restart):
+            raise DCError(f"PDCAe: restart must be a whole number or None, not {self.restart!r}.")
+
+    def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        if settings.accelerate and self.automatic and problem.is_prox_simple:
+            return accelerated_iterates(problem, x, settings)
+        return self.published(problem, x, settings, self)
+
+    def published(
+        self, problem: Decomposition, x: Array, settings: Settings, caller: Algorithm
+    ) -> Iterator[Iterate]:
+        h, bound = kinked_side(problem, settings, x), Backtracking(problem, x, self.lipschitz)
+        if self.lipschitz and self.lipschitz * (1 + 1e-3) < problem.f.lipschitz < math.inf:
+            caller.warn(
+                f"lipschitz = {self.lipschitz:.6g} is outside the range "
+                f"lipschitz >= {problem.f.lipschitz:.6g}"
+            )
+        previous, old_theta, theta = x, 1.0, 1.0
+        for count in itertools.count(1):
+            y = x + (old_theta - 1) / theta * (x - previous)
+            value, gradient = problem.f.value_and_gradient(y)
+            if not math.isfinite(value):  # the extrapolation left f's domain
+                y, old_theta, theta = x, 1.0, 1.0
+                value, gradient = problem.f.value_and_gradient(y)
+            force, previous = gradient - problem.g.gradient(x), x
+            x = h.prox(y - force / bound.lipschitz, 1 / bound.lipschitz)
+            while not bound.accepts(y, value, gradient, x):
+                x = h.prox(y - force / bound.lipschitz, 1 / bound.lipschitz)
+            old_theta, theta = theta, (1 + math.sqrt(1 + 4 * theta**2)) / 2
+            turned = self.adaptive_restart and (y - x) @ (x - previous) > 0
+            if turned or (self.restart and count % self.restart == 0):
+                old_theta = theta = 1.0
+            auxiliary = {"y": y, "lipschitz": bound.lipschitz}
+            yield Iterate(x, relative(problem, x - y, x), None, h.multipliers, None, auxiliary)
+
+
+@dataclass(frozen=True)
+class PDCA(Algorithm):
+    """The proximal DC algorithm: pDCAe with no extrapolation.
+
+    Attributes:
+        lipschitz: L, a Lipschitz constant of the smooth term's gradient. The step is 1 / L.
+    """
+
+    lipschitz: float | None = None
+
+    name = "pdca"
+    guarantee = (
+        "The objective never rises and every accumulation point is critical, if f has an "
+        "L-Lipschitz gradient (Wen, Chen and Pong, Theorem 4.1, with no extrapolation)."
+    )
+
+    def __post_init__(self) -> None:
+        self.require_positive("lipschitz")
+
+    def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        return PDCAe(self.lipschitz, restart=1).published(problem, x, settings, self)

@@ -1,0 +1,129 @@
+"""Yao, Lin and Yang's Algorithm 1: the smoothing compositional gradient method."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.acceleration.lbfgs import lbfgs
+from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.steps import natural_step, relative
+from dcmodel.errors import StepFailed
+from dcmodel.functions.arrays import EPSILON, Array, norm
+from dcmodel.functions.graph import Function
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.prox.nonconvex import Penalty, find_penalty
+from dcmodel.structure.decomposition import Decomposition, Obstacle
+
+_STEPS_PER_LEVEL = 200
+
+
+class _Smoothed(NamedTuple):
+    value: float
+    gradient: Array
+    distance: float  # from the inner map's value to its prox: the delta that is attained
+
+
+@dataclass(frozen=True)
+class SCGM(Algorithm):
+    """Gradient descent on the Moreau envelope of a nonconvex outer function of a smooth map.
+
+    `result.details` reports the `delta` and `epsilon` that the last point attains. Accelerated,
+    it takes L-BFGS steps and shrinks mu.
+
+    Attributes:
+        delta: how far from the inner map's value the outer function's subgradient may be taken.
+        mu: the smoothing step; by default delta / (2 L), for an L-Lipschitz outer function.
+        gamma: the inverse step size; by default it is found by backtracking.
+    """
+
+    delta: float | None = None
+    mu: float | None = None
+    gamma: float | None = None
+
+    name = "scgm"
+    exact_prox = False
+    guarantee = (
+        "A (delta, eps)-stationary point is reached in O(1 / (delta eps^2)) steps, if the outer "
+        "function is Lipschitz and the inner map smooth and bounded (Yao, Lin and Yang, Theorem 4.7)."
+    )
+
+    def __post_init__(self) -> None:
+        self.require_positive("delta", "mu", "gamma")
+
+    def obstacle(self, problem: Decomposition) -> Obstacle | None:
+        reason, model = "it takes no constraints", problem.model
+        obstacle = problem.row_obstacle(reason, ~problem.implied_rows) or problem.row_obstacle(
+            reason, np.ones(model.equalities.size, dtype=bool), equality=True
+        )
+        if obstacle or _outer_function(problem):
+            return obstacle
+        return problem.entry_obstacle(
+            "it needs an outer function with a known prox, over a smooth map",
+            (model.weights != 0) & model.curvature.rough,
+        ) or Obstacle("it needs a nonsmooth outer function, and there is none")
+
+    def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        found, model = _outer_function(problem), problem.model
+        assert found is not None
+        outer, rest = found[0], Function(model.graph, model.weights * ~found[1], model.constant)
+        size = norm(outer.arg(model.graph.at(x).z)) or problem.length
+        shrinks = settings.accelerate and self.automatic
+        delta = self.delta or (0.1 if shrinks else 1e-2) * size
+        mu = self.mu or delta / (2 * outer.lipschitz)
+        if self.mu and self.delta:
+            self.expect_below("mu", mu, delta / (2 * outer.lipschitz), "delta / (2 L)")
+
+        def smoothed(x: Array) -> _Smoothed:
+            point = model.graph.at(x)
+            inner, pull = outer.arg(point.z), np.zeros(model.graph.size)
+            nearest = outer.prox(inner, mu)
+            outer.arg.linear.add_transposed(pull, (inner - nearest) / mu)
+            value, gradient = rest.value_and_gradient(x)
+            distance = norm(inner - nearest)
+            value += outer.value(nearest) + distance**2 / (2 * mu)
+            return _Smoothed(value, gradient + point.gradient(pull), distance)
+
+        def report(x: Array, here: _Smoothed, residual: float) -> Iterate:
+            attained = {"delta": here.distance, "epsilon": norm(here.gradient)}
+            return Iterate(x, residual, auxiliary={**attained, "mu": mu, "envelope": here.value})
+
+        gamma, here = self.gamma or 1 / natural_step(problem, x), smoothed(x)
+        while True:
+            while True:
+                there = smoothed(trial := x - here.gradient / gamma)
+                decrease = here.gradient @ here.gradient / (2 * gamma)
+                if self.gamma or there.value <= here.value - decrease + EPSILON * abs(here.value):
+                    break
+                if math.isinf(gamma := 2 * gamma):
+                    raise StepFailed("no step size gives descent")
+            x, here = trial, there
+            yield report(x, here, relative(problem, here.gradient / gamma, x))
+            if shrinks:
+                for x, here in itertools.islice(lbfgs(smoothed, x, 1 / gamma), _STEPS_PER_LEVEL):  # noqa: B020
+                    residual = relative(problem, here.gradient / gamma, x)
+                    yield report(x, here, max(residual, here.distance / size))
+                    if residual <= 1e-3 * here.distance / size + EPSILON:
+                        break
+                if (mu := mu / 10) * outer.lipschitz < 1e-12 * size:
+                    return
+                here = smoothed(x)
+
+
+def _outer_function(problem: Decomposition) -> tuple[Penalty, Array] | None:
+    """The outer function, and the mask of the entries it covers."""
+    model = problem.model
+    rough = (model.weights != 0) & model.curvature.rough
+    # A penalty's remainder is smooth and subtracted, but so may other terms be.
+    subtracted = model.weights < 0
+    subtracted[: problem.n] = False
+    for inside in (rough | subtracted, rough) if rough.any() else ():
+        penalty = find_penalty(model.graph, model.weights * inside)
+        if penalty is not None and not model.curvature.of(penalty.arg).rough.any():
+            return penalty, inside
+    return None

@@ -1,0 +1,80 @@
+"""Themelis, Hermans and Patrinos's Algorithm 2: a convex function less two others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.oracles import Oracle, convex_side
+from dcmodel.algorithms.steps import relative
+from dcmodel.errors import DCError
+from dcmodel.functions.arrays import Array, norm
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.structure.decomposition import Decomposition, Obstacle
+
+
+@dataclass(frozen=True)
+class ThreeProx(Algorithm):
+    """Three proxes that can run side by side: the convex side's, and one for each part of g.
+
+    The first concave term is the paper's h, and the rest of them its f.
+
+    Attributes:
+        gamma: the convex side's step, below 1.
+        delta: the second concave part's step, above 1.
+        lam: the relaxation of s, below 2 (1 - gamma).
+        mu: the relaxation of t, below 2 (1 - 1 / delta).
+    """
+
+    gamma: float = 0.5
+    delta: float = 2.0
+    lam: float | None = None
+    mu: float | None = None
+
+    name = "three_prox"
+    guarantee = (
+        "The residual vanishes and every accumulation point is critical, if all three parts are "
+        "convex and the objective is bounded below (Themelis, Hermans and Patrinos, Theorem 11)."
+    )
+
+    def __post_init__(self) -> None:
+        self.require_positive("gamma", "delta", "lam", "mu")
+        if self.delta <= self.gamma:
+            raise DCError("ThreeProx: delta must exceed gamma, or one step size is not positive.")
+
+    def obstacle(self, problem: Decomposition) -> Obstacle | None:
+        return problem.not_plain_dc() or problem.entry_obstacle(
+            "it needs a convex first term", problem.smooth & ~problem.model.curvature.convex
+        )
+
+    def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        gamma, delta = self.gamma, self.delta
+        lam = self.lam or 1.8 * max(1 - gamma, 0.05)
+        mu = self.mu or 1.8 * max(1 - 1 / delta, 0.05)
+        self.expect_below("gamma", gamma, 1)
+        if delta <= 1:
+            self.warn(f"delta = {delta:.6g} is outside the range delta > 1")
+        self.expect_below("lam", lam, 2 * (1 - gamma), "2 (1 - gamma)")
+        self.expect_below("mu", mu, 2 * (1 - 1 / delta), "2 (1 - 1 / delta)")
+        convex = convex_side(problem, settings, x)
+        first, second = (Oracle(problem, w, settings, x, False) for w in _two_parts(problem))
+        step, s, t = gamma * delta / (delta - gamma), x, x
+        while True:
+            mixed = (delta * s - gamma * t) / (delta - gamma)
+            u, v, z = first.prox(mixed, step), convex.prox(s, gamma), second.prox(t, delta)
+            farther = u if norm(u - v) > norm(z - v) else z
+            slope = (mixed - u) / step + (t - z) / delta
+            auxiliary = {"s": s, "t": t, "u": u, "z": z}
+            residual = relative(problem, farther - v, v)
+            yield Iterate(v, residual, None, convex.multipliers, (farther, slope), auxiliary)
+            s, t = s + lam * (v - u), t + mu * (u - z)
+
+
+def _two_parts(problem: Decomposition) -> tuple[Array, Array]:
+    weights, first = -problem.model.weights * problem.concave, np.zeros_like(problem.concave)
+    if obstacle := problem.entry_obstacle("", problem.concave):
+        first = problem.model.terms[[obstacle.summand]].toarray()[0] != 0
+    return weights * first, weights * ~first
