@@ -1,0 +1,51 @@
+"""Finding the terms and constraints that have a closed-form prox together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.forms import Form
+from dcmodel.functions.graph import Graph
+from dcmodel.prox.claims import Claims
+from dcmodel.prox.joint import JointProx
+from dcmodel.prox.sets import Inequalities
+from dcmodel.prox.terms import take_hinges, take_kernels, take_kinks
+
+# In order of precedence. These come after the separable part, which each must fit.
+_SET_RULES = (Inequalities.take_projections, Inequalities.take_spheres, Inequalities.take_budgets)
+_TERM_RULES = (take_kernels, take_hinges)
+
+
+def find_prox(
+    graph: Graph, weights: Array, inequalities: Form | None = None, candidates: Array | None = None
+) -> JointProx:
+    """Take, greedily, the terms and rows whose joint prox is exact, and leave the rest.
+
+    `weights` over z gives the convex terms, and `candidates` masks the convex rows of
+    `inequalities` <= 0 that may be taken (by default, all).
+    """
+    claims = Claims(graph, 0 if inequalities is None else inequalities.size)
+    _offer_terms(take_kinks, claims, weights)
+    if inequalities is not None and inequalities.size and (candidates is None or candidates.any()):
+        rows = Inequalities(claims, inequalities, candidates)
+        rows.take_bounds()
+        for set_rule in _SET_RULES:
+            if not rows.all_taken:
+                set_rule(rows)
+    if (claims.taken_terms != (weights > 0)).any():
+        for term_rule in _TERM_RULES:
+            _offer_terms(term_rule, claims, weights)
+    return claims.finish()
+
+
+def _offer_terms(
+    rule: Callable[[Claims, int, Array, Array], None], claims: Claims, weights: Array
+) -> None:
+    offered = (weights > 0) & ~claims.taken_terms
+    for index, node in enumerate(claims.graph.nodes):
+        rows = np.flatnonzero(offered[node.outputs])
+        if rows.size:
+            rule(claims, index, rows, weights[node.outputs][rows])

@@ -1,0 +1,81 @@
+"""Functions of one coordinate at a time: a kink and an interval."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcmodel.functions.arrays import Array, Step
+
+
+def steps_at(step: Step, cols: Array) -> Step:
+    return step[cols] if isinstance(step, np.ndarray) and step.ndim else step
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """The sum of max(left * (x - kink), right * (x - kink)), over lower <= x <= upper."""
+
+    kink: Array
+    left: Array
+    right: Array
+    lower: Array
+    upper: Array
+
+    @cached_property
+    def sloped(self) -> bool:
+        return bool(self.left.any() or self.right.any())
+
+    @cached_property
+    def shifted(self) -> bool:
+        return bool(self.kink.any())
+
+    @cached_property
+    def bounded_below(self) -> bool:
+        return bool((self.lower > -np.inf).any())
+
+    @cached_property
+    def bounded_above(self) -> bool:
+        return bool((self.upper < np.inf).any())
+
+    def take(self, indices: Array | slice) -> Separable:
+        arrays = (self.kink, self.left, self.right, self.lower, self.upper)
+        return Separable(*(array[indices] for array in arrays))
+
+    def scaled(self, factor: float) -> Separable:
+        return replace(self, left=self.left * factor, right=self.right * factor)
+
+    def value(self, x: Array) -> float:
+        """The sum of the kinks, whether or not x is in the box."""
+        if not self.sloped:
+            return 0.0
+        away = x - self.kink if self.shifted else x
+        return float(np.maximum(self.left * away, self.right * away).sum())
+
+    def prox(self, v: Array, step: Step) -> Array:
+        if self.sloped:
+            return self.prox_with_slopes(v, step, self.left, self.right)
+        return self._clip(v.astype(float))
+
+    def prox_with_slopes(self, v: Array, step: Step, left: Array, right: Array) -> Array:
+        away = v - self.kink if self.shifted else v
+        x = away - np.minimum(np.maximum(away, step * left), step * right)
+        return self._clip(x + self.kink if self.shifted else x)
+
+    def _clip(self, x: Array) -> Array:
+        if self.bounded_below:
+            np.maximum(x, self.lower, out=x)
+        if self.bounded_above:
+            np.minimum(x, self.upper, out=x)
+        return x
+
+    def free(self, x: Array) -> Array:
+        """Which coordinates of a proximal point are held by neither a kink nor a bound."""
+        free = (x != self.kink) | (self.left == self.right)
+        if self.bounded_below:
+            free &= x > self.lower
+        if self.bounded_above:
+            free &= x < self.upper
+        return free
