@@ -83,15 +83,20 @@ def variable_sizes(model: Model, x: Array) -> Array:
 
 
 class Sizes:
-    """Positive sizes for the entries of z, the objective and the rows, at a point."""
+    """Positive sizes for the entries of z, the objective and the rows, at a point.
 
-    def __init__(self, model: Model, point: Point) -> None:
+    `spans` holds, for each node, how far its arguments move when z moves by its own size.
+    """
+
+    def __init__(self, model: Model, point: Point, x: Array | None = None) -> None:
         self._model = model
         self.z = np.zeros(model.graph.size)
-        self.z[: model.n] = self.x = variable_sizes(model, point.x)
+        self.z[: model.n] = self.x = variable_sizes(model, point.x) if x is None else x
+        self.spans: list[Array] = []
         for index, node in enumerate(model.graph.nodes):
             u = point.args[index]
-            floor = FLOOR * self.of(node.arg).reshape(u.shape)
+            self.spans.append(np.sqrt(node.arg.linear.row_squares(self.z**2)).reshape(u.shape))
+            floor = FLOOR * self.spans[index]
             if node.kernel.convex:
                 size = node.kernel.normalise(u, floor.max(axis=1))[2]
             else:

@@ -1,0 +1,214 @@
+"""Prox-linear steps made few and long: the loop behind `prox_linear` and `ccp`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dcmodel.acceleration.merit import Merit, Visit
+from dcmodel.acceleration.sqp import model_hessian
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.functions.arrays import TINY, Array, generic_vector, largest
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.subproblems.expansion import break_ties
+from dcmodel.subproblems.local import CLOSEST, LocalModel, Step, Terms
+
+# Proximal weights are multiples of `Visit.metric`.
+_FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 0.1, 1e-6, 1e14
+# Penalties are multiples of the objective's size over the row's.
+_LOW_PENALTY, _HIGH_PENALTY, _MOST_PENALTY = 0.1, 1e3, 1e7
+GROWTH = 1.5
+_NOISE = 1e-13
+_PATIENCE = 3
+
+
+class Descent:
+    """One run. `step` and `penalty` give first values in the model's own units."""
+
+    def __init__(
+        self,
+        problem: Decomposition,
+        settings: Settings,
+        step: float | None = None,
+        penalty: float | None = None,
+        growth: float | None = None,
+    ) -> None:
+        self.merit, self.settings = Merit(problem, settings), settings
+        self._step, self._penalty, self._growth = step, penalty, growth or GROWTH
+        self.weight, self.zoom = _FIRST_WEIGHT, 1.0
+        self.last: Step | None = None
+        self._ceiling = math.inf
+
+    def iterates(self, x: Array) -> Iterator[Iterate]:
+        """A low penalty finds better minima. If it ends infeasible, a high one has a turn."""
+        stuck = yield from self._run(x, _LOW_PENALTY)
+        if largest(stuck.relative[self.merit.soft]) > self.settings.tol:
+            self._penalty = None
+            nudge = 1e-2 * self.merit.visit(x).sizes.x * generic_vector(x.size)
+            yield from self._run(x + nudge, _HIGH_PENALTY)
+
+    def _run(self, x: Array, strength: float) -> Generator[Iterate, None, Visit]:
+        def first_step(start: Visit) -> Step:
+            self._reset(start, strength)
+            local = self._local(start)
+            return local.solve(self.merit.terms(local, self.weight * start.metric), self.settings)
+
+        here, entry = self.merit.enter(x, first_step)
+        self._reset(here, strength)
+        self.last = entry
+        if entry is not None:
+            yield Iterate(here.x, 1.0, here.objective, entry.multipliers)
+        before, idle, streak, gain = here, 0, 0, math.inf
+        while idle < _PATIENCE:
+            leapt = self._leap(before, here, streak) if streak > 0 else None
+            found = leapt or self._descend(here)
+            if found is None:
+                break
+            before, (here, step), earlier = here, found, gain
+            gain, scale = self.merit(before) - self.merit(here), self._scale(before)
+            promise = max(gain, 0.0 if leapt else step.decrease) / scale
+            creeping = gain > 0.2 * earlier and gain > 0.9 * step.decrease
+            streak = streak + 1 if (leapt or creeping) and promise > self.settings.tol / 1e3 else 0
+            self.last, self.zoom = step, min(max(largest(step.move / before.sizes.x), CLOSEST), 1.0)
+            infeasible = largest(here.relative)
+            yield Iterate(here.x, 100 * max(promise, infeasible), here.objective, step.multipliers)
+            raised = self._raise_penalties(here, step, promise)
+            if raised:
+                streak = 0
+            repaired = infeasible < 0.5 * largest(before.relative) and infeasible > _NOISE
+            least = _NOISE if infeasible <= self.settings.tol else 1e-7
+            idle = 0 if raised or repaired or gain > least * scale else idle + 1
+        return here
+
+    def _reset(self, start: Visit, strength: float) -> None:
+        soft = self.merit.soft
+        natural = strength * start.sizes.objective / (max(soft.sum(), 1) * start.row_sizes[soft])
+        self.merit.penalties[soft] = self._penalty or natural
+        self.weight = _FIRST_WEIGHT
+        if self._step is not None:
+            self.weight = 1 / (self._step * float(start.metric.mean()))
+        self.zoom = 1.0
+        self._ceiling = 1e3 * np.maximum(start.row_sizes, start.violations)
+
+    def _scale(self, here: Visit) -> float:
+        return here.sizes.objective + self.merit.penalty(here.violations)
+
+    def _local(self, here: Visit) -> LocalModel:
+        return LocalModel(self.merit.expander, break_ties(here.point), here.sizes, self.zoom)
+
+    def _descend(self, here: Visit) -> tuple[Visit, Step] | None:
+        """A step that lowers the merit, with the proximal weight raised until there is one."""
+        merit, local = self.merit, self._local(here)
+        hessian, failures = model_hessian(local, self.last), 0
+        noise = _NOISE * self._scale(here)
+        repairing = merit.hard_violation(here) > self.settings.tol / 1e3
+        while self.weight < _MOST_WEIGHT:
+            terms = merit.terms(local, self.weight * here.metric, hessian)
+            try:
+                step = local.solve(terms, self.settings)
+            except (ProvedInfeasible, StepFailed) as error:
+                failures += 1
+                if failures > 3:
+                    raise StepFailed(str(error) or "a subproblem had no feasible point") from None
+                self.weight, self.zoom, hessian = max(100 * self.weight, 1e-2), 1.0, None
+                local = self._local(here)
+                continue
+            there = self._arrive(here, step.move)
+            if merit(here) - merit(there) < 0.5 * step.decrease > 1e3 * noise:
+                there = min(there, self._correct(local, terms, step, there), key=merit)
+            if ((there.violations > self._ceiling) & (there.relative > 0.1)).any():
+                # Far from the constraints, the objective can outrun any fixed penalty.
+                merit.penalties[merit.soft] *= 10
+                self.weight *= 2
+                continue
+            gain = merit(here) - merit(there)
+            if step.decrease <= max(100 * noise, 10 * step.uncertainty):
+                accepted = gain >= -100 * noise or (repairing and math.isfinite(gain))
+                if accepted or self.zoom > CLOSEST:
+                    return (there if accepted else here), step
+                return here, step
+            if gain >= 0.05 * step.decrease:
+                ratio = gain / step.decrease
+                change = 0.1 if ratio > 0.9 else 0.4 if ratio > 0.6 else 1.0 if ratio > 0.3 else 2.0
+                self.weight = max(change * self.weight, _LEAST_WEIGHT)
+                return self._extend(here, there, step) if ratio > 1.2 else there, step
+            # The weight at which the proximal term would have covered the model's error.
+            length = max(float(here.metric @ step.move**2), TINY)
+            covering = min(step.decrease - gain, 5 * step.decrease) / length
+            self.weight = max(3 * self.weight, covering)
+        return None
+
+    def _arrive(self, here: Visit, move: Array) -> Visit:
+        """The end of a step, or a better point that differs from it by the solver's error."""
+        x = here.x + move
+        there = self.merit.visit(x)
+        exact = self.merit.domain.snapped(x, 1e-8 * self.zoom * here.sizes.x)
+        if (exact != there.x).any():
+            snapped = self.merit.visit(exact)
+            if self.merit(snapped) <= self.merit(there):
+                return snapped
+        return there
+
+    def _correct(self, local: LocalModel, terms: Terms, step: Step, there: Visit) -> Visit:
+        """The step again, with each penalised row shifted by the error of its model."""
+        expander = self.merit.expander
+        errors = (expander.values(there.point) - local.values - step.changes) * self.merit.soft[
+            expander.origin
+        ]
+        if not np.isfinite(errors).all() or not (errors > 0).any():
+            return there
+        assert terms.values is not None
+        try:
+            again = local.solve(replace(terms, values=terms.values + errors), self.settings)
+        except (ProvedInfeasible, StepFailed):
+            return there
+        return self.merit.visit(local.point.x + again.move)
+
+    def _extend(self, here: Visit, there: Visit, step: Step) -> Visit:
+        """Keep doubling a step that gained more than its model promised."""
+        for factor in (2, 4, 8):
+            further = Visit(
+                self.merit.problem, self.merit.model.graph.at(here.x + factor * step.move)
+            )
+            if self.merit(further) >= self.merit(there) or (
+                self.merit.hard_violation(further) > self.settings.tol / 1e4
+                or (
+                    further.violations > np.maximum(there.violations, 1e-10 * there.row_sizes)
+                ).any()
+            ):
+                break
+            there = further
+        return there
+
+    def _leap(self, before: Visit, here: Visit, streak: int) -> tuple[Visit, Step] | None:
+        """A step from the model at an extrapolated point, which carries momentum round bends."""
+        ahead = self.merit.visit(here.x + (streak + 1) / (streak + 3) * (here.x - before.x))
+        if not math.isfinite(ahead.cost):
+            return None
+        local = self._local(ahead)
+        terms = self.merit.terms(local, self.weight * here.metric, model_hessian(local, self.last))
+        try:
+            step = local.solve(terms, self.settings)
+        except (ProvedInfeasible, StepFailed):
+            return None
+        there = self._arrive(ahead, step.move)
+        if self.merit(there) >= self.merit(here) or (there.violations > self._ceiling).any():
+            return None
+        if self.merit(ahead) - self.merit(there) > 0.9 * step.decrease:
+            self.weight = max(0.1 * self.weight, _LEAST_WEIGHT)
+        return there, step
+
+    def _raise_penalties(self, here: Visit, step: Step, promise: float) -> bool:
+        """Raise the penalties if the subproblem chose to violate a row."""
+        merit = self.merit
+        limits = _MOST_PENALTY * here.sizes.objective / here.row_sizes
+        violated = (step.slacks > self.settings.tol / 1e3 * here.row_sizes) & merit.soft
+        if not (violated & (merit.penalties < limits)).any():
+            return False
+        factor = self._growth if promise > 1e-4 else max(self._growth, 10.0)
+        merit.penalties[merit.soft & (merit.penalties < limits)] *= factor
+        return True

@@ -1,0 +1,56 @@
+"""Stationarity as the decrease that a fresh convex model of the problem still allows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dcmodel.acceleration.merit import Merit, Visit
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.model import Multipliers
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.subproblems.expansion import break_ties
+from dcmodel.subproblems.local import LocalModel
+
+# A model that lies above the function is trusted far away. Any other has lost its curvature,
+# and is trusted for a move of about the size of x.
+_WEAK, _LOCAL = 1e-5, 1.0
+_PENALTY = 1e4
+
+
+def model_gap(
+    problem: Decomposition, x: Array, settings: Settings, hint: Iterate | None = None
+) -> tuple[float, Multipliers]:
+    """The model's decrease from x over the size of the objective's terms, and its multipliers.
+
+    Rows that x violates are relaxed to meet it, so this says nothing about feasibility. The gap
+    is infinite if x is outside a domain, or if no solver can measure it.
+    """
+    known = hint.multipliers if hint and hint.multipliers else problem.model.no_multipliers()
+    here = Visit(problem, problem.model.graph.at(x))
+    if not math.isfinite(here.cost):
+        return math.inf, known
+    merit, scale = Merit(problem, settings), here.sizes.objective
+    hinted = 10 * np.abs(np.r_[known.inequality, known.equality])
+    merit.penalties[merit.soft] = np.fmax(_PENALTY * scale / here.row_sizes, hinted)[merit.soft]
+    # A published method is judged by the subgradient it would choose itself.
+    point = break_ties(here.point) if settings.accelerate else here.point
+    gap, multipliers = math.inf, known
+    for zoom in (1e-2, 1.0):
+        local = LocalModel(merit.expander, point, here.sizes, zoom)
+        terms = merit.terms(local, (_WEAK if local.expansion.majorises else _LOCAL) * here.metric)
+        assert terms.values is not None
+        equalities = merit.expander.origin >= problem.model.inequalities.size
+        met = np.where(equalities, 0.0, np.minimum(terms.values, 0.0))
+        try:
+            step = local.solve(replace(terms, values=met), settings)
+        except (ProvedInfeasible, StepFailed):
+            continue
+        gap, multipliers = (max(step.decrease, 0.0) + step.uncertainty) / scale, step.multipliers
+        if gap <= settings.tol or step.uncertainty <= 0.1 * step.decrease:
+            break
+    return gap, multipliers

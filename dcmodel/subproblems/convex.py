@@ -1,0 +1,59 @@
+"""The prox of any convex part of a model, by a conic solver."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.functions.arrays import Array, Step, largest
+from dcmodel.functions.model import Model, Multipliers
+from dcmodel.functions.settings import Settings
+from dcmodel.functions.sizes import Sizes
+from dcmodel.subproblems.domains import Domain, finite_point
+from dcmodel.subproblems.expansion import Expander
+from dcmodel.subproblems.feasibility import proved_infeasible
+from dcmodel.subproblems.local import CLOSEST, LocalModel, Terms
+
+_ROUNDS = 4
+
+
+class ConvexProx:
+    """The function `weights` @ z, on the rows that the masks choose (None for no rows)."""
+
+    def __init__(
+        self,
+        model: Model,
+        weights: Array,
+        settings: Settings,
+        inequalities: Array | None,
+        equalities: Array | None,
+    ) -> None:
+        self._model, self._settings = model, settings
+        self._expander = Expander(model, weights, inequalities, equalities)
+        self._domain = Domain(model, inequalities)
+
+    def solve(
+        self, centre: Array, step: Step, linear: Array | None = None, around: Array | None = None
+    ) -> tuple[Array, Multipliers]:
+        """Minimise the function + linear @ x + sum((x - centre)**2 / (2 * step)).
+
+        Any nonconvex piece is linearised at `around`, which also sets the scaling.
+        """
+        x, zoom = centre if around is None else around, 1.0
+        proximal = np.broadcast_to(1 / np.asarray(step, dtype=float), x.shape)
+        for _ in range(_ROUNDS):
+            point = finite_point(self._model.graph, x)
+            local = LocalModel(self._expander, point, Sizes(self._model, point), zoom)
+            slope = proximal * (x - centre) + (0.0 if linear is None else linear)
+            try:
+                found = local.solve(Terms(proximal, slope), self._settings)
+            except ProvedInfeasible:
+                if proved_infeasible(self._model, self._settings):
+                    raise
+                raise StepFailed("a subproblem's constraints could not be met") from None
+            x = x + found.move
+            if local.expansion.linearised or largest(found.move / local.sizes.x) <= 10 * CLOSEST:
+                break
+            # A solver's error is in proportion to the move, so a second, short one removes it.
+            zoom = 10 * CLOSEST
+        return self._domain.settle(x).x, found.multipliers

@@ -1,0 +1,75 @@
+"""Keeping points inside bounds and domains, which solvers respect only up to rounding."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcmodel.functions.arrays import EPSILON, Array
+from dcmodel.functions.graph import Graph, Point
+from dcmodel.functions.model import Model
+from dcmodel.functions.sizes import Sizes
+from dcmodel.functions.violation import row_sizes
+from dcmodel.subproblems.triples import Triples
+
+_NUDGES = 8
+_ROUNDING = 1e-6
+
+
+def finite_point(graph: Graph, x: Array) -> Point:
+    """The graph at x, with zero for each atom that has no value there."""
+    z, args = np.zeros(graph.size), []
+    z[: graph.n] = x
+    for node in graph.nodes:
+        args.append(node.arg(z).reshape(-1, node.width))
+        values = node.kernel.value(args[-1])
+        z[node.outputs] = np.where(np.abs(values) < 1e150, values, 0.0)
+    return Point(graph, z, args)
+
+
+class Domain:
+    """The bounds on single variables, and the domains, among the masked inequalities."""
+
+    def __init__(self, model: Model, inequalities: Array | None) -> None:
+        self._model, form = model, model.inequalities.form
+        chosen = np.zeros(form.size, dtype=bool) if inequalities is None else inequalities
+        self._rows = chosen & model.inequalities.domain
+        entries = Triples(*form.linear.triples())
+        entries = entries.where(entries.values != 0)
+        single = chosen & (np.bincount(entries.rows, minlength=form.size) == 1)
+        rows, cols, values = entries.where(single[entries.rows] & (entries.cols < model.n))
+        edges = -form.offset[rows] / values + 0.0
+        self.lower, self.upper = np.full(model.n, -np.inf), np.full(model.n, np.inf)
+        np.maximum.at(self.lower, cols[values < 0], edges[values < 0])
+        np.minimum.at(self.upper, cols[values > 0], edges[values > 0])
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def snapped(self, x: Array, tolerance: Array) -> Array:
+        """x, with entries that are within `tolerance` of zero or of a bound put there."""
+        for edge in (np.zeros(x.size), self.lower, self.upper):
+            x = np.where(np.abs(x - edge) <= tolerance, edge, x)
+        return self.clip(x)
+
+    def settle(self, x: Array) -> Point:
+        """The point at x, moved back into any domain that it has left by a rounding error."""
+        model, form = self._model, self._model.inequalities.form
+        point = model.graph.at(self.clip(x))
+        for attempt in range(_NUDGES if self._rows.any() else 0):
+            if np.isfinite(point.z).all() and not (form(point.z)[self._rows] > 0).any():
+                break
+            safe = finite_point(model.graph, point.x)
+            sizes = Sizes(model, safe)
+            scales = row_sizes(model, sizes)[: form.size]
+            margin = 4 * EPSILON * 5.0**attempt
+            excess = np.where(self._rows, np.maximum(form(safe.z) / scales + margin, 0.0), 0.0)
+            if not 0 < excess.max() < _ROUNDING:
+                break
+            weights = np.zeros(model.graph.size)
+            form.linear.add_transposed(weights, excess / scales)
+            slope = np.nan_to_num(safe.gradient(weights)) * sizes.x
+            if not slope.any():
+                break
+            move = slope * sizes.x * (1.5 * (excess @ excess) / (slope @ slope))
+            point = model.graph.at(self.clip(point.x - move))
+        return point

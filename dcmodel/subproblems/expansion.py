@@ -1,0 +1,174 @@
+"""One reverse sweep that decides which atoms stay in the convex model, and linearises the rest.
+
+Everything is written in changes from the point. Row 0 is the objective, the constraints follow,
+and each atom that stays adds rows for its arguments. The sense of a row is +1 if it needs an upper
+model, -1 a lower one and 0 a tangent.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.functions.arrays import TINY, Array, generic_vector
+from dcmodel.functions.forms import Form
+from dcmodel.functions.graph import Node, Point
+from dcmodel.functions.kernel import NONNEGATIVE
+from dcmodel.functions.linear import as_sparse
+from dcmodel.functions.model import Model
+from dcmodel.functions.sizes import Sizes
+from dcmodel.subproblems.templates import has_template, template
+from dcmodel.subproblems.triples import Triples
+
+# An infinite slope, as of sqrt at zero, is cut to this many times a typical one.
+_STEEPEST = 1e4
+
+
+class Kept(NamedTuple):
+    """Rows of a node that stay in the model. Their arguments are the rows from `first` on."""
+
+    node: int
+    rows: Array
+    first: int
+    weights: Array | None = None  # in the objective, for a quadratic that needs no cone
+
+
+@dataclass
+class Expansion:
+    entries: Triples  # over z; a column of a node stands for the height of its epigraph
+    size: int
+    epigraphs: list[Kept] = field(default_factory=list)
+    quadratics: list[Kept] = field(default_factory=list)
+    linearised: list[Triples] = field(default_factory=list)  # over z, as they were before
+    majorises: bool = True  # the model is nowhere below the true function
+
+
+def _inexact_outputs(model: Model) -> Array:
+    """Positive for entries of z that depend on an atom with no conic form."""
+    inexact = np.zeros(model.graph.size)
+    for node in model.graph.nodes:
+        if not has_template(node.kernel):
+            inexact[node.outputs] = 1.0
+        elif node.arg.level and inexact.any():
+            reads = node.arg.linear.row_squares(inexact).reshape(-1, node.width)
+            inexact[node.outputs] = reads.any(axis=1)
+    return inexact
+
+
+def convex_rows(model: Model) -> tuple[Array, Array]:
+    """Masks of the inequalities and equalities that a conic program can state exactly."""
+    above, level = model.inequalities.form, model.equalities.form
+    convex = model.curvature.of(above).convex
+    if above.level:
+        convex &= above.linear.row_squares(_inexact_outputs(model)) == 0
+    return convex, model.curvature.of(level).affine
+
+
+def break_ties(point: Point) -> Point:
+    """The point with a generic extreme subgradient wherever it lies exactly on a kink."""
+    chosen = {}
+    for index, node in enumerate(point.graph.nodes):
+        if not node.kernel.smooth:
+            u = point.args[index]
+            tied = node.kernel.at_kink(u, np.maximum(1e-15 * np.abs(u).max(axis=1), TINY))
+            if tied.any():
+                size = np.abs(u).max(axis=1, keepdims=True)
+                nudge = np.maximum(1e-13 * size, 1e-100) * generic_vector(u.size).reshape(u.shape)
+                nudged = node.kernel.gradient(u + nudge)
+                chosen[index] = np.where(tied[:, None], nudged, point.kernel_gradient(index))
+    return point.choosing(chosen) if chosen else point
+
+
+class Expander:
+    """The objective `weights` @ z and some rows of a model, ready to be expanded at any point.
+
+    The rows are the affine equalities (the first `level` of them), the inequalities, and each
+    curved equality as two inequalities. `origin` numbers them as `violations` does.
+    """
+
+    def __init__(
+        self, model: Model, weights: Array, inequalities: Array | None, equalities: Array | None
+    ) -> None:
+        self.model, self.weights = model, weights
+        stacks, width = (model.inequalities, model.equalities), model.graph.size
+        self.exact = np.concatenate(convex_rows(model))
+        above = np.flatnonzero(False if inequalities is None else inequalities)
+        level = np.flatnonzero(False if equalities is None else equalities) + stacks[0].size
+        affine, curved = level[self.exact[level]], level[~self.exact[level]]
+        self.origin, self.level = np.concatenate([affine, above, curved, curved]), affine.size
+        self.sign = np.ones(self.origin.size)
+        self.sign[self.origin.size - curved.size :] = -1.0
+        self._paired = np.r_[False, self.origin >= stacks[0].size]
+        every = as_sparse(Form.stack([stack.form for stack in stacks]).linear, width)
+        rows = Triples(1 + np.arange(self.origin.size), self.origin, self.sign).times(every)
+        used = np.flatnonzero(weights)
+        self._entries = Triples.join([Triples(0 * used, used, weights[used]), rows])
+        self._arguments = [as_sparse(node.arg.linear, width) for node in model.graph.nodes]
+
+    def values(self, point: Point) -> Array:
+        stacks = (self.model.inequalities, self.model.equalities)
+        return self.sign * np.concatenate([stack.form(point.z) for stack in stacks])[self.origin]
+
+    def at(self, point: Point, sizes: Sizes) -> Expansion:
+        found = Expansion(self._entries, 1 + self.origin.size)
+        # In an equality only kinks stay: two curved inequalities would leave no room to move.
+        sense, kinks_only = np.ones(found.size), self._paired
+        for index, node in reversed(list(enumerate(point.graph.nodes))):
+            inside = (found.entries.cols >= node.start) & (found.entries.cols < node.outputs.stop)
+            if not inside.any():
+                continue
+            uses, pieces = found.entries.where(inside), [found.entries.where(~inside)]
+            rising = uses.values * sense[uses.rows] > 0
+            stays = rising & has_template(node.kernel)
+            if not node.kernel.polyhedral:
+                stays &= ~kinks_only[uses.rows]
+            squares = stays & (uses.rows == 0) & node.kernel.quadratic
+            if (stays & ~squares).any() and template(node.kernel, node.width) is None:
+                stays = squares
+            pieces.append(uses.where(stays & ~squares))
+            for mask, kept in ((stays & ~squares, found.epigraphs), (squares, found.quadratics)):
+                if not mask.any():
+                    continue
+                rows, place = np.unique(uses.cols[mask] - node.start, return_inverse=True)
+                weights = np.bincount(place, uses.values[mask]) if mask is squares else None
+                kept.append(Kept(index, rows, found.size, weights))
+                entries = node.entries(rows)
+                new = Triples(found.size + np.arange(entries.size), entries, np.ones(entries.size))
+                pieces.append(new.times(self._arguments[index]))
+                directions, guessed = _directions(node, point, index, rows)
+                sense, kinks_only = np.append(sense, directions), np.append(kinks_only, guessed)
+                found.size += entries.size
+            if not stays.all():
+                tangents = uses.where(~stays)
+                found.linearised.append(tangents)
+                below = (tangents.values * sense[tangents.rows] < 0) & ~kinks_only[tangents.rows]
+                found.majorises &= node.kernel.convex and bool(below.all())
+                rows = tangents.cols - node.start
+                slopes = tangents.values[:, None] * _slopes(node, point, index, sizes)[rows]
+                chain = Triples(
+                    tangents.rows.repeat(node.width), node.entries(rows), slopes.ravel()
+                )
+                pieces.append(chain.where(chain.values != 0).times(self._arguments[index]))
+            found.entries = Triples.join(pieces)
+        return found
+
+
+def _directions(node: Node, point: Point, index: int, rows: Array) -> tuple[Array, Array]:
+    """The sense of each argument's row, and whether it holds only near the point."""
+    directions = np.tile(node.directions, rows.size)
+    guessed = (directions == 0) & (node.arg.rough and node.kernel.smooth)
+    if guessed.any():
+        local = np.sign(np.nan_to_num(point.kernel_gradient(index)[rows])).ravel()
+        directions = np.where(guessed, local, directions)
+    return directions, guessed
+
+
+def _slopes(node: Node, point: Point, index: int, sizes: Sizes) -> Array:
+    slopes, kernel = point.kernel_gradient(index), node.kernel
+    if kernel.degree and 0 < kernel.degree <= 1 and NONNEGATIVE in kernel.domains:
+        spans = np.maximum(sizes.spans[index] + np.abs(point.args[index]), TINY)
+        limit = _STEEPEST * spans.max(axis=1, keepdims=True) ** kernel.degree / spans
+        return np.clip(slopes, -limit, limit)
+    return slopes

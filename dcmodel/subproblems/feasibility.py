@@ -1,0 +1,130 @@
+"""Proofs of infeasibility and unboundedness, and points inside the domains."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.functions.arrays import Array, generic_vector
+from dcmodel.functions.graph import Point
+from dcmodel.functions.model import Model
+from dcmodel.functions.settings import Settings
+from dcmodel.functions.sizes import Sizes, natural_sizes
+from dcmodel.functions.violation import row_sizes
+from dcmodel.subproblems.domains import Domain, finite_point
+from dcmodel.subproblems.expansion import Expander, break_ties, convex_rows
+from dcmodel.subproblems.local import LocalModel, Terms
+from dcmodel.subproblems.solvers import solve_program
+
+_MARGINS = (0.1, 1e-2, 1e-4, 1e-7, 0.0)
+_ROUNDS = 8
+
+
+def _verdict(model: Model, weights: Array, x: Array, settings: Settings) -> tuple[str, Array]:
+    """What the solver proves about weights @ z on the convex rows, and the point it reaches."""
+    point = finite_point(model.graph, x)
+    local = LocalModel(Expander(model, weights, *convex_rows(model)), point, Sizes(model, point))
+    if local.expansion.linearised:
+        return "unknown", x
+    proximal = np.zeros(model.n) if weights.any() else local.radius**-2.0
+    try:
+        answer = solve_program(local.program(Terms(proximal))[0], settings)
+    except StepFailed:
+        return "unknown", x
+    return answer.status, x + local.radius * answer.v[: model.n]
+
+
+def proved_infeasible(model: Model, settings: Settings) -> bool:
+    """Whether a checked certificate shows that the convex rows have no common point."""
+    if not any(mask.any() for mask in convex_rows(model)):
+        return False
+    nothing, x = np.zeros(model.graph.size), natural_sizes(model)
+    # A certificate rules out points up to a million times the scale, so a second scale is tried.
+    if _verdict(model, nothing, x, settings)[0] != "infeasible":
+        return False
+    status, far = _verdict(model, nothing, 1e4 * x, settings)
+    return status != "solved" or not _holds(model, far, settings)
+
+
+def _holds(model: Model, x: Array, settings: Settings) -> bool:
+    return _verdict(model, np.zeros(model.graph.size), x, settings)[0] == "solved"
+
+
+def proved_unbounded(model: Model, settings: Settings) -> bool:
+    """Whether the model is convex and feasible, with a ray along which its objective falls."""
+    if not all(mask.all() for mask in convex_rows(model)) or not model.weights.any():
+        return False
+    status, x = _verdict(model, np.zeros(model.graph.size), natural_sizes(model), settings)
+    return status == "solved" and _verdict(model, model.weights, x, settings)[0] == "unbounded"
+
+
+def _inside(model: Model, point: Point) -> bool:
+    values = model.inequalities.form(point.z)[model.inequalities.domain]
+    return bool(np.isfinite(point.z).all() and (values < 0).all())
+
+
+def _towards_interior(
+    expander: Expander, x: Array, settings: Settings
+) -> tuple[Array, bool] | None:
+    """The nearest point with room in each domain as modelled at x, and whether there was room."""
+    model = expander.model
+    point = break_ties(finite_point(model.graph, x))
+    sizes = Sizes(model, point, np.maximum(np.abs(x), natural_sizes(model)))
+    local = LocalModel(expander, point, sizes)
+    domain = np.r_[model.inequalities.domain, np.zeros(model.equalities.size, dtype=bool)]
+    room = (domain * row_sizes(model, sizes))[expander.origin]
+    for margin in _MARGINS:
+        terms = Terms(local.radius**-2.0, values=local.values + margin * room)
+        try:
+            return x + local.solve(terms, settings).move, margin > 0
+        except (ProvedInfeasible, StepFailed):
+            continue
+    return None
+
+
+def _enter(
+    model: Model, x: Array, inequalities: Array, equalities: Array | None, settings: Settings
+) -> Array | None:
+    expander = Expander(model, np.zeros(model.graph.size), inequalities, equalities)
+    domain = Domain(model, inequalities)
+    for attempt in range(_ROUNDS):
+        found = _towards_interior(expander, x, settings)
+        if found is not None:
+            point = domain.settle(found[0])
+            if _inside(model, point) or (not found[1] and np.isfinite(point.z).all()):
+                return point.x
+            x = point.x
+        elif expander.exact[expander.origin].all():
+            return None
+        if found is None or attempt:
+            # A linearisation can be flat, and a quotient has poles that no row describes.
+            sizes = np.maximum(np.abs(x), natural_sizes(model))
+            x = x + 0.02 * 2**attempt * sizes * generic_vector(model.n, attempt)
+    return None
+
+
+def interior_point(model: Model, x: Array, settings: Settings) -> Array | None:
+    """A point near x where every atom has a value, and within the attributes if possible.
+
+    It is strictly inside the domains, unless they leave no room.
+    """
+    rows = model.inequalities
+    attributes = np.array([c.origin == "attribute" for c in model.constraints], bool)[rows.owner]
+    clipped = Domain(model, attributes).clip(x)
+    if _inside(model, model.graph.at(clipped)):
+        return clipped
+    found = _enter(model, clipped, rows.domain | attributes, None, settings)
+    if found is None and attributes.any():
+        return _enter(model, x, rows.domain, None, settings)
+    return found
+
+
+def feasible_point(model: Model, x: Array, settings: Settings) -> Array:
+    """A point near x that meets the convex rows, and where every atom has a value."""
+    inequalities, equalities = convex_rows(model)
+    found = _enter(model, x, inequalities | model.inequalities.domain, equalities, settings)
+    if found is not None:
+        return found
+    if proved_infeasible(model, settings):
+        raise ProvedInfeasible
+    raise StepFailed("no point was found that meets the convex constraints inside every domain")

@@ -1,0 +1,78 @@
+"""Conic programs in standard form, and the checks on a solver's answer."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from dcmodel.functions.arrays import Array, Sparse, largest
+
+
+class Cone(NamedTuple):
+    """`copies` cones of `size` rows each, one after another, in Clarabel's conventions."""
+
+    kind: str  # zero, nonneg, soc, psd, exp, power or powers
+    size: int
+    copies: int = 1
+    parameter: Any = None  # the side of a psd cone, or the exponents of a power cone
+
+    @property
+    def rows(self) -> int:
+        return self.size * self.copies
+
+    @property
+    def flat(self) -> bool:
+        return self.kind in ("zero", "nonneg")
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solution v with slacks s and duals y; or a ray, y if infeasible and v if unbounded."""
+
+    status: Literal["solved", "infeasible", "unbounded"]
+    v: Array
+    s: Array
+    y: Array
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise v'Pv / 2 + q'v subject to Av + s = b with s in the cones. P and A are CSC.
+
+    The first `leading` columns are the model's variables, and the rest are auxiliary.
+    """
+
+    P: Sparse
+    q: Array
+    A: Sparse
+    b: Array
+    cones: tuple[Cone, ...]
+    leading: int
+
+    def rows_of(self, kind: str) -> Array:
+        """A mask of the rows in cones of one kind."""
+        chosen = np.array([cone.kind == kind for cone in self.cones], dtype=bool)
+        return np.repeat(chosen, [cone.rows for cone in self.cones])
+
+    def error(self, answer: Answer) -> float:
+        """The worst relative residual of the conditions that the answer claims to meet."""
+        v, s, y = answer.v, answer.s, answer.y
+        if answer.status == "infeasible":
+            residuals, gain = [largest(self.A.T @ y)], -float(self.b @ y)
+            rounding = 1e-10 * float(np.abs(y).sum())
+        elif answer.status == "unbounded":
+            residuals, gain = [largest(self.A @ v + s), largest(self.P @ v)], -float(self.q @ v)
+            rounding = 1e-10 * float(np.abs(self.q) @ np.abs(v))
+        else:
+            bent, rounding, gain = self.P @ v, 0.0, 1.0
+            linear, bound = float(self.q @ v), float(self.b @ y)
+            residuals = [
+                largest(self.A @ v + s - self.b) / max(1.0, largest(self.b), largest(v)),
+                largest(bent + self.q + self.A.T @ y) / max(1.0, largest(self.q), largest(y)),
+                abs(float(s @ y)) / max(1.0, abs(linear), abs(bound)),
+            ]
+        worst = float(np.max(residuals))
+        return worst / gain if gain > rounding and math.isfinite(worst) else math.inf

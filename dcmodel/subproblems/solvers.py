@@ -1,0 +1,144 @@
+"""Choosing a solver for a conic program, and trying another when its answer fails the check."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
+from typing import Any
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.errors import DCError, StepFailed, unknown_name
+from dcmodel.functions.settings import Settings
+from dcmodel.subproblems.dense_qp import DenseQP
+from dcmodel.subproblems.program import Answer, Cone, Program
+from dcmodel.subproblems.through_cvxpy import solve_through_cvxpy
+
+_GOOD, _USABLE = 1e-6, 1e-4
+_ACCURATE: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_threads": 1},
+    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000, "polishing": False},
+    "ECOS": {"abstol": 1e-9, "reltol": 1e-9, "feastol": 1e-9},
+    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 10_000},
+}
+_CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False}
+_TIME_OPTION = {
+    "CLARABEL": "time_limit",
+    "OSQP": "time_limit",
+    "HIGHS": "time_limit",
+    "SCS": "time_limit_secs",
+    "GUROBI": "TimeLimit",
+}
+# solver -> the curved cones it takes
+_FALLBACKS = {
+    "ECOS": {"soc", "exp"},
+    "OSQP": set(),
+    "SCS": {"soc", "exp", "psd", "power", "powers"},
+}
+_CLARABEL_CONES: dict[str, Callable[[Cone], list[Any]]] = {
+    "zero": lambda cone: [clarabel.ZeroConeT(cone.rows)],
+    "nonneg": lambda cone: [clarabel.NonnegativeConeT(cone.rows)],
+    "soc": lambda cone: [clarabel.SecondOrderConeT(cone.size)] * cone.copies,
+    "psd": lambda cone: [clarabel.PSDTriangleConeT(cone.parameter)] * cone.copies,
+    "exp": lambda cone: [clarabel.ExponentialConeT()] * cone.copies,
+    "power": lambda cone: [clarabel.PowerConeT(cone.parameter)] * cone.copies,
+    "powers": lambda cone: [clarabel.GenPowerConeT(list(cone.parameter), 1)] * cone.copies,
+}
+
+
+@cache
+def _installed() -> tuple[str, ...]:
+    return tuple(cp.installed_solvers())
+
+
+def check_solver(name: object) -> None:
+    """Refuse a name that is not that of an installed CVXPY solver."""
+    if name is None or (isinstance(name, str) and name.upper() in _installed()):
+        return
+    if isinstance(name, str) and name.upper() in cp.settings.SOLVERS:
+        raise DCError(
+            f"The solver {name!r} is not installed. Install it, leave solver=None, "
+            f"or choose from: {', '.join(sorted(_installed()))}."
+        )
+    raise unknown_name("solver", name, _installed())
+
+
+def _solve_with_clarabel(program: Program, options: Mapping[str, Any]) -> Answer:
+    chosen = clarabel.DefaultSettings()
+    chosen.verbose = False
+    for key, value in options.items():
+        if not hasattr(chosen, key):
+            known = [name for name in dir(chosen) if not name.startswith("_")]
+            raise unknown_name("Clarabel option in solver_options", key, known)
+        setattr(chosen, key, value)
+    P = program.P
+    if (P.indices > np.repeat(np.arange(P.shape[1]), np.diff(P.indptr))).any():
+        P = sp.triu(P, format="csc")
+    cones = [each for cone in program.cones for each in _CLARABEL_CONES[cone.kind](cone)]
+    found = clarabel.DefaultSolver(P, program.q, program.A, program.b, cones, chosen).solve()
+    vectors, status = map(np.array, (found.x, found.s, found.z)), str(found.status)
+    if "PrimalInfeasible" in status:
+        return Answer("infeasible", *vectors)
+    return Answer("unbounded" if "DualInfeasible" in status else "solved", *vectors)
+
+
+def _run(
+    program: Program, settings: Settings, name: str, changes: Mapping[str, Any]
+) -> Answer | None:
+    options = {**_ACCURATE.get(name, {}), **changes}
+    if name in _TIME_OPTION and math.isfinite(settings.deadline.remaining):
+        options.setdefault(_TIME_OPTION[name], max(settings.deadline.remaining, 1e-3))
+    try:
+        if name == "CLARABEL":
+            return _solve_with_clarabel(program, options)
+        return solve_through_cvxpy(program, name, options)
+    except (DCError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in a solver's Rust code is not an Exception
+        if changes and changes is settings.solver_options and isinstance(error, Exception):
+            raise DCError(
+                f"The solver {name} refused solver_options={dict(changes)!r}: {error}. "
+                "Correct the option, or leave it out."
+            ) from error
+        return None
+
+
+def _attempts(program: Program, settings: Settings) -> Iterator[Callable[[], Answer | None]]:
+    run = partial(_run, program, settings)
+    first = (settings.solver or "CLARABEL").upper()
+    if not settings.solver and not settings.solver_options and (dense := DenseQP.of(program)):
+        yield partial(dense.solve, settings.deadline)
+    yield partial(run, first, settings.solver_options or {})
+    if first != "CLARABEL" or settings.solver_options:
+        yield partial(run, "CLARABEL", {})
+    yield partial(run, "CLARABEL", _CAUTIOUS)
+    curved = {cone.kind for cone in program.cones if not cone.flat}
+    for name, cones in _FALLBACKS.items():
+        if name != first and curved <= cones and name in _installed():
+            yield partial(run, name, {})
+
+
+def solve_program(program: Program, settings: Settings) -> Answer:
+    """A checked solution, or a checked proof that there is none."""
+    if not all(
+        np.isfinite(a).all() for a in (program.P.data, program.q, program.A.data, program.b)
+    ):
+        raise StepFailed("the numbers in a subproblem overflowed")
+    best, least = None, _USABLE
+    for tried, attempt in enumerate(_attempts(program, settings)):
+        settings.deadline.check()
+        answer = attempt()
+        if answer is not None:
+            error = program.error(answer)
+            if error <= _GOOD:
+                return answer
+            if error <= least and answer.status == "solved":
+                best, least = answer, error
+        if best is not None and tried:
+            return best
+    settings.deadline.check()
+    raise StepFailed("no solver gave an accurate answer to a convex subproblem")
