@@ -1,0 +1,71 @@
+"""Factorisations of symmetric matrices, kept for reuse."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from dcmodel.functions.arrays import Array, Sparse, Step
+
+_MOST_FILL = 30_000_000
+
+
+class SparseFactor:
+    """Solves with a sparse positive definite matrix. Unlike SciPy's factor, it can be pickled."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._matrix = sp.csc_array(matrix)
+        options = {"SymmetricMode": True}
+        self._lu = splu(self._matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SparseFactor, (self._matrix,)
+
+    def __call__(self, rhs: Array) -> Array:
+        return self._lu.solve(rhs)
+
+
+def gram_entries(matrix: Sparse) -> float:
+    """A bound on the entries of matrix @ matrix.T."""
+    counts = np.diff(matrix.tocsc().indptr)
+    return float(np.square(counts, dtype=float).sum())
+
+
+def factors_sparsely(matrix: Sparse) -> bool:
+    """Whether a symmetric matrix has a narrow envelope, which bounds the fill of its factor.
+
+    Those that do not are well connected, and conjugate gradients tend to suit them.
+    """
+    side = matrix.shape[0]
+    pattern = sp.csr_array(abs(matrix) + sp.eye_array(side))
+    place = np.empty(side, dtype=int)
+    place[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(side)
+    envelope = (place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])).sum()
+    return bool(envelope <= min(_MOST_FILL, max(side * side / 10, 100_000)))
+
+
+def conjugate_gradients(
+    product: Any, preconditioner: Any, rhs: Array, tolerance: float, limit: int
+) -> Array:
+    shape = (rhs.size, rhs.size)
+    matrix, inverse = (LinearOperator(shape, f, dtype=float) for f in (product, preconditioner))
+    return cg(matrix, rhs, rtol=tolerance, maxiter=limit, M=inverse)[0]
+
+
+class Metric:
+    """Splits steps into a size and a shape, so that multiples of one shape share a factor."""
+
+    def __init__(self, step: Step) -> None:
+        self.shape: Step = step / np.max(step)
+
+    def size_of(self, step: Step) -> float | None:
+        """The number that takes `shape` to `step`, if there is one."""
+        ratios = step / self.shape
+        if np.ndim(ratios) == 0:
+            return float(ratios)
+        low, high = ratios.min(), ratios.max()
+        return float(high) if high - low <= 1e-14 * high else None

@@ -1,0 +1,163 @@
+"""The normal equations of a prox under A x = b: (A J S A' + shift) d = r, for steps S."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.functions.arrays import (
+    Array,
+    Sparse,
+    Step,
+    dense,
+    scale_columns,
+    scale_rows,
+    squared,
+)
+from dcmodel.prox.factors import (
+    Metric,
+    SparseFactor,
+    conjugate_gradients,
+    factors_sparsely,
+    gram_entries,
+)
+from dcmodel.prox.jacobian import Jacobian
+
+# The most rows for which A J S A' is formed as a dense matrix.
+_DENSE_ROWS, _DENSE_ROWS_IF_SPARSE = 2500, 400
+# Added to a sparse matrix, relative to its diagonal, so that redundant rows can be factorised.
+_NUDGE = 1e-12
+
+
+class NormalEquations:
+    """Chooses among a dense solve, a sparse factor and conjugate gradients."""
+
+    def __init__(self, A: Sparse) -> None:
+        self.is_sparse, self.rows = sp.issparse(A), A.shape[0]
+        self.A = A.tocsr() if self.is_sparse else A
+        self.transposed = self.A.T
+        self._small = self.rows <= (_DENSE_ROWS_IF_SPARSE if self.is_sparse else _DENSE_ROWS)
+        self._plain: tuple[Metric, Any] | None = None
+
+    @cached_property
+    def _squares(self) -> Sparse:
+        return squared(self.A)
+
+    @cached_property
+    def _columns(self) -> Sparse:
+        """A' stored by rows, which makes taking some of them cheap."""
+        return self.transposed.tocsr() if self.is_sparse else np.ascontiguousarray(self.transposed)
+
+    @cached_property
+    def row_squares(self) -> Array:
+        squares = self._squares @ np.ones(self.A.shape[1])
+        return np.where(squares > 0, squares, 1.0)
+
+    @cached_property
+    def factorable(self) -> bool:
+        if not self.is_sparse or gram_entries(self.A) > 20 * self.A.nnz + 1e6:
+            return False
+        return factors_sparsely(self._squares @ self._squares.T)
+
+    def diagonal(self, step: Step) -> Array:
+        """The diagonal of A S A', with a positive number for a row of zeros."""
+        if np.ndim(step) == 0:
+            return self.row_squares * step
+        diagonal = self._squares @ step
+        return np.where(diagonal > 0, diagonal, step.max())
+
+    def _weighted_columns(self, weights: Step) -> Sparse:
+        """B such that B' B = A diag(weights) A', without the columns of weight zero."""
+        weights = np.broadcast_to(weights, self.A.shape[1])
+        kept = np.flatnonzero(weights)
+        return scale_rows(self._columns[kept], np.sqrt(weights[kept]))
+
+    def solve(self, jacobian: Jacobian, shift: Array, rhs: Array, tolerance: float) -> Array:
+        step = jacobian.step
+        weights = jacobian.diagonal * step
+        if self._small:
+            part = self._weighted_columns(weights)
+            matrix = dense(part.T @ part)
+            if jacobian.coefficients.size:
+                steps = np.broadcast_to(step, weights.size)
+                images = dense(self.A @ scale_rows(jacobian.vectors, steps))
+                matrix += scale_columns(images, jacobian.coefficients) @ images.T
+            matrix.flat[:: self.rows + 1] += shift
+            return np.linalg.solve(matrix, rhs)
+
+        def product(d: Array) -> Array:
+            return self.A @ jacobian.dot(step * (self.transposed @ d)) + shift * d
+
+        if self.factorable:
+            inverse: Any = self.factor(weights, shift)
+        else:
+            inverse = np.reciprocal(self._squares @ weights + shift).__mul__
+        return conjugate_gradients(product, inverse, rhs, tolerance, 500)
+
+    def factor(self, weights: Step, shift: Array) -> SparseFactor:
+        part = self._weighted_columns(weights)
+        return SparseFactor(part.T @ part + sp.diags_array(shift))
+
+    def solve_plain(self, step: Step, softness: float, rhs: Array, tolerance: float) -> Array:
+        """For J = I, with a factor that is kept while the steps keep their shape."""
+        kept = self._plain
+        size = None if kept is None else kept[0].size_of(step)
+        if kept is None or size is None:
+            metric, size = Metric(step), float(np.max(step))
+            kept = self._plain = metric, self._plain_solver(metric.shape)
+        return kept[1](softness / size, rhs, tolerance) / size
+
+    def _plain_solver(self, shape: Step) -> Any:
+        if self._small or (not self.is_sparse and self.A.shape[1] <= _DENSE_ROWS):
+            return _Spectrum(self._weighted_columns(shape))
+        return _Iterative(self, shape)
+
+
+class _Spectrum:
+    """Solves with B' B + shift, for any shift; at zero, in the least squares sense."""
+
+    def __init__(self, part: Sparse) -> None:
+        columns, rows = part.shape
+        values = np.zeros(1)
+        if rows <= columns or sp.issparse(part):
+            values, vectors = np.linalg.eigh(dense(part.T @ part))
+        floor = 1e-14
+        if values[0] <= 1e-9 * values[-1] and (not sp.issparse(part) or rows * columns < 1e6):
+            # Squaring would hide the difference between dependent and nearly dependent rows.
+            vectors, singular, _ = np.linalg.svd(dense(part).T, full_matrices=False)
+            values, floor = singular**2, 1e-24
+        kept = values > floor * values.max(initial=0.0)
+        self._values, self._vectors = values[kept], vectors[:, kept]
+
+    def __call__(self, shift: float, rhs: Array, tolerance: float) -> Array:
+        along = rhs @ self._vectors
+        solution = self._vectors @ (along / (self._values + shift))
+        if shift and along.size < rhs.size:
+            solution += (rhs - self._vectors @ along) / shift
+        return solution
+
+
+class _Iterative:
+    """Solves with A S A' + shift by a sparse factor if one is cheap, or else iteratively."""
+
+    def __init__(self, equations: NormalEquations, shape: Step) -> None:
+        self._equations, self._shape = equations, shape
+        self._diagonal = equations.diagonal(shape)
+        self._factor: tuple[float, SparseFactor] | None = None
+
+    def __call__(self, shift: float, rhs: Array, tolerance: float) -> Array:
+        equations, nudged = self._equations, shift + _NUDGE * self._diagonal
+        if equations.factorable:
+            kept = self._factor
+            if kept is None or abs(kept[0] - shift) > 1e-12 * shift:
+                kept = self._factor = shift, equations.factor(self._shape, nudged)
+            return kept[1](rhs)
+
+        def product(d: Array) -> Array:
+            return equations.A @ (self._shape * (equations.transposed @ d)) + nudged * d
+
+        inverse = np.reciprocal(self._diagonal + shift).__mul__
+        return conjugate_gradients(product, inverse, rhs, tolerance, 2000)

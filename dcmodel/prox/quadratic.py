@@ -1,0 +1,209 @@
+"""Quadratic functions, with a prox through a cached factorisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+
+from dcmodel.errors import StepFailed
+from dcmodel.functions.arrays import (
+    Array,
+    Sparse,
+    Step,
+    dense,
+    generic_vector,
+    scale_columns,
+    scale_rows,
+)
+from dcmodel.functions.elementwise import Square
+from dcmodel.functions.graph import Function, Node
+from dcmodel.functions.linear import Pick, as_matrix, as_sparse
+from dcmodel.functions.multivariate import Dot, QuadraticForm
+from dcmodel.limits import MAX_DENSE_BYTES, check_dense, check_expansion
+from dcmodel.prox.factors import SparseFactor, conjugate_gradients, factors_sparsely, gram_entries
+
+_SMALL = 300  # variables, up to which the Hessian is dense
+_EXACT_SPECTRUM = 1000  # variables, up to which every eigenvalue is computed
+_KEPT_FACTORS = 2
+_INDEFINITE = "the step is too long for the negative curvature of a quadratic term"
+Solver = Callable[[Array], Array]
+
+
+class Quadratic:
+    """A `Function` that is x' H x / 2 + linear @ x + constant."""
+
+    def __init__(self, function: Function) -> None:
+        self.function, self.n = function, function.graph.n
+        self._factors: list[tuple[Step, Solver]] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_factors": []}
+
+    @cached_property
+    def linear(self) -> Array:
+        return self.function.gradient(np.zeros(self.n))
+
+    def _product(self, x: Array) -> Array:
+        return self.function.hessian_product(np.zeros(self.n), x.reshape(-1, 1))[:, 0]
+
+    @cached_property
+    def _split(self) -> tuple[Array, list[Node]]:
+        """The Hessian's part from squares of single variables, and the other nodes."""
+        diagonal, others = np.zeros(self.n), []
+        for node in self.function.graph.nodes:
+            if isinstance(node.kernel, Square) and isinstance(node.arg.linear, Pick):
+                node.arg.linear.add_squares(diagonal, 2 * self.function.weights[node.outputs])
+            else:
+                others.append(node)
+        return diagonal, others
+
+    @cached_property
+    def _maps(self) -> list[Sparse]:
+        linears = [node.arg.linear for node in self._split[1]]
+        return [(as_sparse if isinstance(L, Pick) else as_matrix)(L, self.n) for L in linears]
+
+    def _node_hessian(self, node: Node, matrix: Sparse) -> Sparse:
+        weights, kernel = self.function.weights[node.outputs], node.kernel
+        if not sp.issparse(matrix):
+            check_dense(self.n**2, "The Hessian of a quadratic term")
+        else:
+            check_expansion(min(gram_entries(matrix.T), self.n**2) / 4, "a quadratic's Hessian")
+        if isinstance(kernel, Square):
+            return matrix.T @ scale_rows(matrix, 2 * weights)
+        if isinstance(kernel, Dot):
+            inner = sp.kron(np.array([[0.0, 1.0], [1.0, 0.0]]), sp.eye_array(node.width // 2))
+        elif isinstance(kernel, QuadraticForm):
+            inner = 2 * kernel.matrix.array
+        else:
+            inner = kernel.hessian_product(np.zeros((1, node.width)), np.eye(node.width)[None])[0]
+        if node.rows == 1 and (sp.issparse(inner) or 3 * node.width >= self.n):
+            return matrix.T @ (weights[0] * inner @ matrix)
+        return matrix.T @ (sp.kron(sp.diags_array(weights), inner, format="csr") @ matrix)
+
+    @cached_property
+    def _hessian(self) -> Sparse:
+        diagonal, nodes = self._split
+        parts = [self._node_hessian(*pair) for pair in zip(nodes, self._maps, strict=True)]
+        if self.n > _SMALL and all(sp.issparse(part) for part in parts):
+            return sp.csr_array(sum(parts, sp.diags_array(diagonal)))
+        check_dense(self.n**2, "The Hessian of a quadratic term")
+        total = np.diag(diagonal)
+        for part in parts:
+            total += dense(part)
+        return total
+
+    def hessian(self) -> Sparse:
+        """Dense if it is small or its data are dense, and sparse otherwise. Do not change it."""
+        return self._hessian
+
+    @cached_property
+    def _wide(self) -> Sparse | None:
+        """B with fewer rows than columns such that H = diagonal + B' B, if there is one."""
+        nodes = self._split[1]
+        weights = [self.function.weights[node.outputs] for node in nodes]
+        squares = all(isinstance(node.kernel, Square) for node in nodes)
+        if not (nodes and squares and sum(node.rows for node in nodes) < 0.75 * self.n):
+            return None
+        if any((each < 0).any() for each in weights):
+            return None
+        parts = [scale_rows(m, np.sqrt(2 * w)) for m, w in zip(self._maps, weights, strict=True)]
+        if any(sp.issparse(part) for part in parts):
+            return sp.vstack([sp.csr_array(part) for part in parts], format="csr")
+        return np.vstack(parts)
+
+    @cached_property
+    def _range(self) -> tuple[float, float]:
+        diagonal, nodes = self._split
+        if not nodes:
+            return float(diagonal.min()), float(diagonal.max())
+        wide = self._wide if np.ptp(diagonal) == 0 else None
+        if wide is not None and wide.shape[0] <= _EXACT_SPECTRUM:
+            top = np.linalg.eigvalsh(dense(wide @ wide.T))[-1]
+            return float(diagonal[0]), float(diagonal[0] + top)
+        if self.n <= _EXACT_SPECTRUM:
+            values = np.linalg.eigvalsh(dense(self._hessian))
+            return float(values[0]), float(values[-1])
+        # Lanczos stops by relative accuracy, so each end is sought far from zero.
+        radius = self.function.lipschitz
+        highest = self._top(1.0, radius) - radius
+        return float(diagonal[0]) if wide is not None else radius - self._top(-1.0, radius), highest
+
+    def _top(self, sign: float, radius: float) -> float:
+        """The largest eigenvalue of radius + sign * H, or a bound if it is slow to emerge."""
+        shifted = LinearOperator(
+            (self.n, self.n), lambda x: radius * x + sign * self._product(x), dtype=float
+        )
+        for tolerance in (1e-7, 1e-3) if radius else ():
+            try:
+                start = generic_vector(self.n)
+                found = eigsh(shifted, 1, which="LA", tol=tolerance, v0=start, maxiter=30)
+                return float(found[0][0])
+            except ArpackNoConvergence:
+                continue
+        return 2 * radius
+
+    def eigenvalue_range(self) -> tuple[float, float]:
+        """The Hessian's lowest and highest eigenvalues; for a large one, Lanczos estimates."""
+        return self._range
+
+    def prox(self, v: Array, step: Step) -> Array:
+        """It exists while diag(1 / step) + H is positive definite."""
+        for known, solver in self._factors:
+            if np.array_equal(known, step):
+                return solver(v / step - self.linear)
+        solver = self._solver(self._split[0] + 1 / step, step)
+        self._factors = [(np.copy(step), solver), *self._factors][:_KEPT_FACTORS]
+        return solver(v / step - self.linear)
+
+    def _solver(self, diagonal: Array, step: Step) -> Solver:
+        """Solves with diag(1 / step) + H, of which `diagonal` is the separable part."""
+        definite = bool((diagonal > 0).all())
+        if not self._split[1]:
+            if not definite:
+                raise StepFailed(_INDEFINITE)
+            return lambda rhs: rhs / diagonal
+        wide = self._wide if definite else None
+        if wide is not None and self._affordable(wide):
+            scaled = scale_columns(wide, 1 / diagonal)
+            core = _factorised(scaled @ wide.T, np.ones(wide.shape[0]))
+            if core is not None:
+                return lambda rhs: rhs / diagonal - scaled.T @ core(scaled @ rhs)
+        elif all(self._affordable(matrix.T) for matrix in self._maps):
+            whole = _factorised(self._hessian, np.broadcast_to(1 / step, self.n))
+            if whole is not None:
+                return whole
+        estimate = np.abs(diagonal) + 1 / step
+        for node in self._split[1]:
+            weights = np.abs(self.function.weights[node.outputs])
+            node.arg.linear.add_squares(estimate, 2 * np.repeat(weights, node.width))
+        return lambda rhs: conjugate_gradients(
+            lambda x: self._product(x) + x / step, lambda r: r / estimate, rhs, 1e-13, 10_000
+        )
+
+    @staticmethod
+    def _affordable(matrix: Sparse) -> bool:
+        """Whether matrix @ matrix.T is small enough to form."""
+        if matrix.shape[0] <= 2000:
+            return True
+        if sp.issparse(matrix):
+            return gram_entries(matrix) <= 10 * matrix.nnz + 1e7
+        return 32 * matrix.shape[0] ** 2 <= MAX_DENSE_BYTES
+
+
+def _factorised(matrix: Sparse, diagonal: Array) -> Solver | None:
+    """Solves with matrix + diag(diagonal); None if a sparse factor would fill in."""
+    if sp.issparse(matrix) and diagonal.size > _SMALL:
+        if factors_sparsely(matrix):
+            return SparseFactor(matrix + sp.diags_array(diagonal))
+        if diagonal.size > 2000:
+            return None
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(dense(matrix) + np.diag(diagonal)))
+    except np.linalg.LinAlgError:
+        raise StepFailed(_INDEFINITE) from None
+    return lambda rhs: (root @ rhs) @ root
