@@ -10,7 +10,7 @@ import numpy as np
 from dcmodel.acceleration.newton import newton_jump
 from dcmodel.acceleration.splitting import Landing, Splitting
 from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import EPSILON, Array
+from dcmodel.functions.arrays import EPSILON, Array, largest
 from dcmodel.functions.model import Multipliers
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.structure.decomposition import Decomposition
@@ -26,10 +26,13 @@ def accelerated_iterates(problem: Decomposition, x: Array, settings: Settings) -
         splitting.multipliers = settings.warm.equality[rows.rows] * rows.lengths
     none = problem.model.no_multipliers()
     for landing, residual in descend(splitting, x):
-        multipliers = None
+        multipliers, misfit = None, 0.0  # a prox lands inside h's sets
         if rows:
-            multipliers = Multipliers(none.inequality, rows.spread(landing.multipliers / rows.lengths))
-        yield Iterate(landing.x, residual, landing.objective, multipliers)
+            misfit = largest(rows.unit_A @ landing.x - rows.unit_b) / splitting.size_of(landing.x)
+            multipliers = Multipliers(
+                none.inequality, rows.spread(landing.multipliers / rows.lengths)
+            )
+        yield Iterate(landing.x, residual, landing.objective, multipliers, infeasibility=misfit)
 
 
 def descend(splitting: Splitting, x: Array) -> Iterator[tuple[Landing, float]]:

@@ -33,7 +33,9 @@ def newton_jump(splitting: Splitting, at: Landing) -> Jump | None:
     """
     x, step = at.x, at.step
     root = np.sqrt(step) * splitting.root * np.ones(x.size)
-    forward = x - step * splitting.metric * (splitting.f.value_and_gradient(x)[1] - at.concave_slope)
+    forward = x - step * splitting.metric * (
+        splitting.f.value_and_gradient(x)[1] - at.concave_slope
+    )
     linearised = _linearised_prox(splitting, forward, step, root)
     if linearised is None:
         return None

@@ -20,7 +20,9 @@ from dcmodel.subproblems.convex import ConvexProx
 
 
 def needs_equalities(problem: Decomposition) -> Obstacle | None:
-    return None if problem.equalities else Obstacle("it needs affine equalities, and there are none")
+    return (
+        None if problem.equalities else Obstacle("it needs affine equalities, and there are none")
+    )
 
 
 def spectrum(problem: Decomposition) -> tuple[float, float]:

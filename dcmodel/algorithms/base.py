@@ -21,6 +21,7 @@ class Algorithm:
 
     name: ClassVar[str]
     guarantee: ClassVar[str] = ""  # what the method's theorem promises, and under what assumptions
+    drawback: ClassVar[str] = "the dispatch table has a closer match"  # completes "applies, but"
     iterations: ClassVar[int] = 20_000  # the default `max_iter`
     # Whether iterates come from closed-form proxes, and so sit exactly on kinks and bounds.
     exact_prox: ClassVar[bool] = True

@@ -31,6 +31,7 @@ class CompositeALM(Algorithm):
     rho: float | None = None
 
     name = "composite_alm"
+    drawback = "it is meant for a nonsmooth convex side with a closed-form prox"
     guarantee = (
         "An eps-KKT point is reached in O(1 / eps^3) steps with rho of order 1 / eps, if f has an "
         "L-Lipschitz gradient, h is Lipschitz on a compact domain and A x = b meets its interior "

@@ -31,6 +31,7 @@ class DCA(Algorithm):
     proximal: float | None = None
 
     name = "dca"
+    drawback = "each step solves a whole convex problem"
     iterations = 2000
     guarantee = (
         "The objective never rises and every accumulation point is critical, if the iterates "

@@ -40,6 +40,7 @@ class GD(Algorithm):
     weak_convexity: float | None = None
 
     name = "gd"
+    drawback = "the prox of a side has no closed form here, so each step is an inner solve"
     guarantee = (
         "The envelope falls at every step, and an eps-critical point is reached in O(1 / eps^2) "
         "steps, if the objective is bounded below and its first term weakly convex "
@@ -91,7 +92,9 @@ class GD(Algorithm):
         if self.mu is not None:
             mu = self._per_entry("mu", x.size)
             if not np.allclose(envelope.uniform(mu), mu, rtol=1e-12, atol=0):
-                raise DCError("GD: mu must be equal across the entries that one norm or set couples.")
+                raise DCError(
+                    "GD: mu must be equal across the entries that one norm or set couples."
+                )
             self.expect_below("mu", np.max(mu), 1 / m if m else np.inf, "1 / m")
         else:
             mu = natural_step(problem, x)

@@ -40,6 +40,7 @@ class GIST(Algorithm):
     lipschitz: float = 1.0
 
     name = "gist"
+    drawback = "it has no extrapolation, Newton steps or working set"
     guarantee = (
         "Every accumulation point is critical, if f has a Lipschitz gradient and the objective "
         "is level-bounded (Gong, Zhang, Lu, Huang and Ye, Theorem 1)."
@@ -56,7 +57,7 @@ class GIST(Algorithm):
         if (obstacle := problem.not_plain_dc()) or _penalty_prox(problem):
             return obstacle
         return problem.entry_obstacle(
-            "it needs the exact prox of the whole nonsmooth penalty, and none is known with",
+            "it needs the exact prox of the whole nonsmooth penalty, and none is known",
             problem.concave & problem.model.curvature.rough,
         )
 
@@ -83,7 +84,9 @@ class GIST(Algorithm):
                 recent.clear()
             recent.append(objective)
             auxiliary = {"lipschitz": lipschitz}
-            yield Iterate(trial, relative(problem, move, x), objective, h.multipliers, None, auxiliary)
+            yield Iterate(
+                trial, relative(problem, move, x), objective, h.multipliers, None, auxiliary
+            )
             if move.any():
                 curvature = (new_gradient - gradient) @ move / (move @ move)
                 lipschitz = min(max(curvature, _LOWEST), _HIGHEST)

@@ -26,6 +26,7 @@ class InexactGD(Algorithm):
     beta: float = 1.0
 
     name = "inexact_gd"
+    drawback = "its step is fixed below 1 / L, with no extrapolation"
     guarantee = (
         "A potential function falls at every step, and an eps-critical point is reached in "
         "O(1 / eps^2) steps, if f has an L-Lipschitz gradient (Sun and Sun, Theorem 2)."

@@ -121,7 +121,9 @@ class Oracle:
     def _keep_multipliers(self) -> None:
         if rows := self._equalities:
             equality = rows.spread(self._splitting.multipliers / rows.lengths)
-            self.multipliers = Multipliers(np.zeros(self._problem.model.inequalities.size), equality)
+            self.multipliers = Multipliers(
+                np.zeros(self._problem.model.inequalities.size), equality
+            )
 
     def _in_closed_form(self, v: Array, step: Step) -> Array:
         shifted = v - step * self._weights[: v.size]

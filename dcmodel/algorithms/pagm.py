@@ -30,6 +30,7 @@ class PAGM(Algorithm):
     rho: float | None = None
 
     name = "pagm"
+    drawback = "it takes two short prox-linear steps where one long one would do"
     iterations = 5000
     exact_prox = False
     guarantee = (

@@ -32,6 +32,7 @@ class PDCAe(Algorithm):
     adaptive_restart: bool = True
 
     name = "pdcae"
+    drawback = "a more specialised method fits this structure"
     guarantee = (
         "Every accumulation point is critical, if the objective is level-bounded and f is convex "
         "with an L-Lipschitz gradient (Wen, Chen and Pong, Theorem 4.1)."
@@ -86,6 +87,7 @@ class PDCA(Algorithm):
     lipschitz: float | None = None
 
     name = "pdca"
+    drawback = "it is pdcae without extrapolation, and slower"
     guarantee = (
         "The objective never rises and every accumulation point is critical, if f has an "
         "L-Lipschitz gradient (Wen, Chen and Pong, Theorem 4.1, with no extrapolation)."

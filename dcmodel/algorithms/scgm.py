@@ -47,6 +47,7 @@ class SCGM(Algorithm):
     gamma: float | None = None
 
     name = "scgm"
+    drawback = "it solves a smoothed model, and so stops near a critical point"
     exact_prox = False
     guarantee = (
         "A (delta, eps)-stationary point is reached in O(1 / (delta eps^2)) steps, if the outer "

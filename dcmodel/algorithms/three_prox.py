@@ -35,6 +35,7 @@ class ThreeProx(Algorithm):
     mu: float | None = None
 
     name = "three_prox"
+    drawback = "its steps are not scaled to the problem"
     guarantee = (
         "The residual vanishes and every accumulation point is critical, if all three parts are "
         "convex and the objective is bounded below (Themelis, Hermans and Patrinos, Theorem 11)."

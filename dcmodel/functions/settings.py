@@ -36,3 +36,4 @@ class Iterate:
     multipliers: Multipliers | None = None
     concave_slope: tuple[Array, Array] | None = None  # a point near x, and a subgradient of g there
     auxiliary: Mapping[str, Any] = field(default_factory=dict)  # the paper's other sequences
+    infeasibility: float | None = None  # if the method has it at no cost

@@ -1,0 +1,176 @@
+"""A model compiled at one set of parameter values, and the solves that run on it."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from dcmodel.algorithms import Algorithm
+from dcmodel.analysis.translation import Translation
+from dcmodel.dispatch import named
+from dcmodel.errors import DCError, OutOfTime, ProvedInfeasible
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.reporting.analysis import Analysis, obstacle_text
+from dcmodel.reporting.progress import IterationLog
+from dcmodel.reporting.result import Result, State, history_of
+from dcmodel.solving import status
+from dcmodel.solving.certificate import Certificate, violation_at
+from dcmodel.solving.local import LocalSolve, Outcome
+from dcmodel.solving.loop import Ending, Run
+from dcmodel.solving.monitor import Monitor, Record, Watcher
+from dcmodel.solving.options import Options
+from dcmodel.solving.start import broken_domain, default_start, is_inside, moved_inside
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.subproblems.feasibility import proved_infeasible
+
+# The value, as minimised, of each status that has no optimum to report.
+_LIMITS = {
+    status.INFEASIBLE: math.inf,
+    status.INFEASIBLE_INACCURATE: math.inf,
+    status.UNBOUNDED: -math.inf,
+    status.UNBOUNDED_INACCURATE: -math.inf,
+}
+_POINTLESS = (status.INFEASIBLE, status.UNBOUNDED, status.UNBOUNDED_INACCURATE)
+
+
+class Compiled:
+    def __init__(self, translation: Translation) -> None:
+        self.translation = translation
+        with np.errstate(all="ignore"):
+            self.problem = Decomposition(translation.model)
+            self.analysis = Analysis(translation, self.problem)
+
+    def method(self, algorithm: object) -> Algorithm:
+        """The method asked for, if it applies."""
+        if isinstance(algorithm, str) and algorithm == "auto":
+            return named(self.analysis.algorithm)
+        method = named(algorithm)
+        if fault := obstacle_text(self.translation, self.problem, method):
+            raise DCError(
+                f"{method.name} does not apply to this model: {fault}. "
+                f"These would work: {', '.join(self.analysis.applicable)}."
+            )
+        return method
+
+    def start(self, given: Array, settings: Settings, forgiving: bool = False) -> Array:
+        """The given entries, with the others (NaN) chosen, inside every atom's domain.
+
+        A given entry outside a domain is refused, or if `forgiving`, moved.
+        """
+        problem, layout, known = self.problem, self.translation.layout, ~np.isnan(given)
+        if np.isinf(given).any():
+            name = layout.name_of(int(np.isinf(given).argmax()))
+            raise DCError(f"The start of {name} is infinite. Give it a finite value, or None.")
+        x = given if known.all() else np.where(known, given, default_start(problem))
+        if is_inside(problem, x):
+            return x
+        if not forgiving and (broken := broken_domain(problem, x, known)):
+            domain = self.translation.constraints[broken[0]]
+            raise DCError(
+                f"The start of {layout.name_of(broken[1])} is outside an atom's domain: it needs "
+                f"{domain.text} ({domain.rule}). Give it a value inside, or None."
+            )
+        if (inside := moved_inside(problem, x, settings)) is not None:
+            return inside
+        if proved_infeasible(problem.model, settings):
+            raise ProvedInfeasible
+        raise DCError(
+            "No start was found at which every atom has a finite value. Give the variables values "
+            "strictly inside the atoms' domains, which analyze() lists."
+        )
+
+    def solve(
+        self, method: Algorithm, options: Options, settings: Settings, previous: Run | None
+    ) -> tuple[Outcome, Result]:
+        """Solve from the variables' values, and change none of them."""
+        began, model, sign = time.perf_counter(), self.problem.model, self.translation.sign
+        monitor = Monitor(options.max_iter, self._watchers(options))
+        with np.errstate(all="ignore"):
+            outcome = self._outcome(method, options, settings, previous, monitor)
+            run = outcome.run
+            value = _LIMITS.get(outcome.status, run.objective if model.n else model.constant)
+        figures = run.iterate.auxiliary.items()
+        return outcome, Result(
+            outcome.status,
+            sign * float(value),
+            method.name,
+            len(monitor.records),
+            outcome.message,
+            run.certificate,
+            history_of(monitor.records, sign),
+            {"solve": time.perf_counter() - began},
+            {name: float(figure) for name, figure in figures if isinstance(figure, float)},
+        )
+
+    def _outcome(
+        self,
+        method: Algorithm,
+        options: Options,
+        settings: Settings,
+        previous: Run | None,
+        monitor: Monitor,
+    ) -> Outcome:
+        problem, given = self.problem, self.translation.layout.read()
+        resumed = previous is not None and _same_point(previous.x, given)
+        if resumed and previous is not None and self._fits(previous) and settings.accelerate:
+            settings = replace(settings, warm=previous.multipliers)
+        if problem.h.empty:
+            return self._without_a_run(Ending.INFEASIBLE, given, settings)
+        if problem.n == 0:
+            holds = violation_at(problem, Iterate(given, 0.0)) <= settings.tol
+            return self._without_a_run(
+                Ending.CERTIFIED if holds else Ending.INFEASIBLE, given, settings
+            )
+        try:
+            x = self.start(given, settings, forgiving=resumed)
+        except ProvedInfeasible:
+            return self._without_a_run(Ending.INFEASIBLE, given, settings)
+        except OutOfTime:
+            x = np.where(np.isnan(given), default_start(problem), given)
+            return self._without_a_run(Ending.TIME, x, settings)
+        generic = resumed or bool(np.isnan(given).all())
+        return LocalSolve(problem, method, settings, monitor).solve(x, generic)
+
+    def _fits(self, run: Run) -> bool:
+        model, found = self.problem.model, run.multipliers
+        return found is not None and (found.inequality.size, found.equality.size) == (
+            model.inequalities.size,
+            model.equalities.size,
+        )
+
+    def _without_a_run(self, ending: Ending, x: Array, settings: Settings) -> Outcome:
+        model, certified = self.problem.model, ending is Ending.CERTIFIED
+        certificate = Certificate(0.0, 0.0, "global") if certified else Certificate()
+        run = Run(ending, Iterate(x, math.inf), model.value(x), certificate, model.no_multipliers())
+        return Outcome(run, *status.status_of(self.problem, run, settings, False))
+
+    def _watchers(self, options: Options) -> list[Watcher]:
+        layout, sign, callback = self.translation.layout, self.translation.sign, options.callback
+        watchers: list[Watcher] = [IterationLog(sign)] if options.verbose else []
+        if callback is not None:
+            users_settings = np.geterr()
+
+            def call_back(record: Record, iterate: Iterate) -> bool:
+                with np.errstate(**users_settings):
+                    answer = callback(State(record, iterate, layout, sign))
+                return isinstance(answer, bool | np.bool_) and bool(answer)
+
+            watchers.append(call_back)
+        return watchers
+
+    def write(self, outcome: Outcome) -> None:
+        """Store an outcome in the variables and the constraints' dual values."""
+        run, has_point = outcome.run, outcome.status not in _POINTLESS
+        multipliers = None if outcome.status in _LIMITS else run.multipliers
+        with np.errstate(all="ignore"):
+            self.translation.write_duals(run.x, multipliers)
+        self.translation.layout.write(run.x if has_point else None)
+
+
+def _same_point(a: Array, b: Array) -> bool:
+    """Equal, but for the rounding of a trip through the variables."""
+    return a.size == b.size and bool((np.abs(a - b) <= 1e-14 * np.abs(a)).all())

@@ -1,0 +1,136 @@
+"""The analysis of a model, as the user sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from dcmodel.algorithms import Algorithm
+from dcmodel.analysis.translation import Source, Translation
+from dcmodel.dispatch import METHODS, choose
+from dcmodel.reporting.tables import Displayed, Table
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.structure.tags import constraint_tags, summand_labels
+
+_MOST_ROWS = 30
+_SHOWN_OF_A_KIND = 3
+
+
+class Term:
+    """One term of the objective, or one constraint.
+
+    Attributes:
+        role: "convex", "concave" or "constraint". For `Maximize`, the side of the negated
+            objective that the term is on.
+        tag: "smooth", "prox", "composite" or "cvxpy".
+    """
+
+    def __init__(self, source: Source, role: str, tag: str) -> None:
+        self._source, self.role, self.tag = source, role, tag
+
+    @property
+    def expression(self) -> Any:
+        """The CVXPY expression, with its sign and weight, or the constraint."""
+        return self._source.expression
+
+    @property
+    def rule(self) -> str:
+        """The rule that split or added the term, or an empty string."""
+        return self._source.rule
+
+    def __str__(self) -> str:
+        return self._source.text + (f"  [{self.rule}]" if self.rule else "")
+
+    def __repr__(self) -> str:
+        return f"Term({self.role}, {self.tag}: {self})"
+
+
+class Analysis(Displayed):
+    """What `Problem.analyze` found. Print it, or leave it last in a notebook cell.
+
+    Attributes:
+        algorithm: the name of the method that `solve()` would use.
+        reason: why.
+    """
+
+    def __init__(self, translation: Translation, problem: Decomposition) -> None:
+        self._translation, self._problem = translation, problem
+        _, self.algorithm, self.reason = choose(problem)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The objective's terms, then the constraints, with attributes and atoms' domains."""
+        summands = zip(self._translation.summands, summand_labels(self._problem), strict=True)
+        constraints = zip(
+            self._translation.constraints, constraint_tags(self._problem), strict=True
+        )
+        return [Term(source, *label) for source, label in summands if label] + [
+            Term(source, "constraint", tag) for source, tag in constraints
+        ]
+
+    @property
+    def guarantee(self) -> str:
+        """What the chosen method's theorem promises, and under which assumptions."""
+        return METHODS[self.algorithm].guarantee
+
+    @cached_property
+    def applicable(self) -> list[str]:
+        """The name of every method that can run on the model."""
+        return [name for name, method in METHODS.items() if not method().obstacle(self._problem)]
+
+    @cached_property
+    def passed_over(self) -> dict[str, str]:
+        """For each other method, why it was not chosen."""
+        return {
+            name: f"does not apply: {fault}"
+            if (fault := obstacle_text(self._translation, self._problem, method()))
+            else f"applies, but {method.drawback}"
+            for name, method in METHODS.items()
+            if name != self.algorithm
+        }
+
+    def explain(self) -> Displayed:
+        """The analysis with the guarantee, and why each other method was passed over."""
+        return _Explanation(self)
+
+    def _tables(self) -> Sequence[Table]:
+        choice = [("algorithm", self.algorithm), ("because", self.reason)]
+        if self._translation.sign < 0:
+            choice.append(("note", "roles are those of the negated objective, which is minimised"))
+        return Table(self._rows(), ("role", "tag", "term"), True), Table(choice)
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        if len(self.terms) <= _MOST_ROWS:
+            return [(term.role, term.tag, str(term)) for term in self.terms]
+        kinds: dict[tuple[str, str], list[Term]] = {}
+        for term in self.terms:
+            kinds.setdefault((term.role, term.tag), []).append(term)
+        rows = []
+        for kind, terms in kinds.items():
+            rows += [(*kind, str(term)) for term in terms[:_SHOWN_OF_A_KIND]]
+            if len(terms) > _SHOWN_OF_A_KIND:
+                rows.append((*kind, f"... and {len(terms) - _SHOWN_OF_A_KIND:,} more"))
+        return rows
+
+
+class _Explanation(Displayed):
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+
+    def _tables(self) -> Sequence[Table]:
+        analysis = self._analysis
+        others = Table(list(analysis.passed_over.items()), ("passed over", "why"))
+        return *analysis._tables(), Table([("guarantee", analysis.guarantee)]), others
+
+
+def obstacle_text(translation: Translation, problem: Decomposition, method: Algorithm) -> str:
+    """What keeps a method from applying, with the term at fault; empty if nothing does."""
+    obstacle = method.obstacle(problem)
+    if obstacle is None:
+        return ""
+    if obstacle.summand is not None:
+        return f"{obstacle.reason} (term {translation.summands[obstacle.summand].text})"
+    if obstacle.constraint is not None:
+        return f"{obstacle.reason} (constraint {translation.constraints[obstacle.constraint].text})"
+    return obstacle.reason

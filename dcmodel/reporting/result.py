@@ -1,0 +1,114 @@
+"""The result of a solve, and the state that a callback sees."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dcmodel.analysis.layout import Layout
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.settings import Iterate
+from dcmodel.reporting.tables import Displayed, Table
+from dcmodel.solving.certificate import Certificate
+from dcmodel.solving.monitor import Record
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """One entry per iteration.
+
+    Attributes:
+        objective: the objective's value.
+        stationarity: the method's own relative residual, which is cheaper than a certificate.
+        infeasibility: the worst relative violation of a constraint.
+        seconds: the time since the run began.
+    """
+
+    objective: Array
+    stationarity: Array
+    infeasibility: Array
+    seconds: Array
+
+    def __len__(self) -> int:
+        return self.objective.size
+
+
+def history_of(records: Sequence[Record], sign: float) -> History:
+    _, objective, *others = np.array(records, dtype=float).reshape(-1, len(Record._fields)).T
+    return History(sign * objective, *others)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Displayed):
+    """How a solve went.
+
+    Attributes:
+        status: one of CVXPY's status strings.
+        value: the objective's value.
+        algorithm: the method's name.
+        iterations: how many iterates it produced.
+        message: why it ended, and what to try next.
+        certificate: what the returned point is worth.
+        history: the objective and residuals at each iteration.
+        timings: seconds spent on "analysis", on the "solve", and in "total".
+        details: the method's own last figures, such as `delta` and `epsilon` for scgm.
+    """
+
+    status: str
+    value: float
+    algorithm: str
+    iterations: int
+    message: str
+    certificate: Certificate
+    history: History
+    timings: Mapping[str, float]
+    details: Mapping[str, float] = field(default_factory=dict)
+
+    def _tables(self) -> Sequence[Table]:
+        certificate = self.certificate
+        errors = (
+            f"stationarity {certificate.stationarity:.1e}, "
+            f"infeasibility {certificate.infeasibility:.1e}"
+        )
+        rows = [
+            ("status", self.status),
+            ("value", f"{self.value:.8g}"),
+            ("certificate", f"{certificate.kind or 'none'} ({errors})"),
+            ("algorithm", f"{self.algorithm}, {self.iterations} iterations"),
+            ("time", f"{self.timings['total']:.3g} s"),
+            ("message", self.message),
+        ]
+        return [Table(rows)]
+
+
+class State:
+    """One iterate, as a callback sees it.
+
+    Attributes:
+        iteration: its number, from 1.
+        objective: the objective's value there.
+        stationarity: the method's own relative residual.
+        infeasibility: the worst relative violation of a constraint.
+        x: all the variables as one flat vector.
+        auxiliary: the method's other sequences and parameters, under the paper's names.
+    """
+
+    def __init__(self, record: Record, iterate: Iterate, layout: Layout, sign: float) -> None:
+        self._layout = layout
+        self.iteration: int = record.iteration
+        self.objective: float = sign * record.objective
+        self.stationarity: float = record.stationarity
+        self.infeasibility: float = record.infeasibility
+        self.x: Array = iterate.x.copy()
+        self.auxiliary: dict[str, Any] = {
+            name: value.copy() if isinstance(value, np.ndarray) else value
+            for name, value in iterate.auxiliary.items()
+        }
+
+    @property
+    def values(self) -> dict[Any, Array]:
+        """Each variable's value at this iterate."""
+        return self._layout.values(self.x)

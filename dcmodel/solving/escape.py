@@ -1,0 +1,141 @@
+"""Descent that a method cannot see from a critical point: other pieces, and saddles."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dcmodel.acceleration.splitting import Splitting
+from dcmodel.algorithms.steps import natural_step
+from dcmodel.dispatch import METHODS, choose
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.functions.arrays import Array, generic_vector, norm
+from dcmodel.functions.settings import Settings
+from dcmodel.solving.loop import Run
+from dcmodel.solving.ties import Ties
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.subproblems.convex import ConvexProx
+
+_NUDGE = 1e-3
+_SMALL_MODEL = 100
+_SMALL_WORK = 1e5
+
+
+class Surroundings:
+    """Points near a certified run's end from which a new run may reach a lower value.
+
+    `generic` says that the run began at a point with no symmetry. Such runs almost never end
+    on a saddle, so only small models are checked for one.
+    """
+
+    def __init__(self, problem: Decomposition, run: Run, settings: Settings, generic: bool) -> None:
+        self._problem, self._run, self._settings, self._generic = problem, run, settings, generic
+        self.ties = Ties(problem, run.x)
+        self._most_pieces = 64 if problem.is_prox_simple else 16
+        self._all_tried = False
+
+    @cached_property
+    def margin(self) -> float:
+        """The least fall in the objective that is not rounding or tolerance."""
+        model, run = self._problem.model, self._run
+        terms = float(np.abs(model.weights) @ np.abs(model.graph.at(run.x).z))
+        share = 1e-4 if self._problem.is_prox_simple else 1.0
+        return share * self._settings.tol * terms + 1e-14 * abs(model.constant)
+
+    @property
+    def every_piece_checked(self) -> bool:
+        """Whether `other_pieces`, once exhausted, has covered all the active pieces."""
+        return not self.ties or (self._all_tried and self.ties.can_list(self._most_pieces))
+
+    def exits(self) -> Iterator[Array]:
+        yield from self.other_pieces()
+        yield from self._past_a_saddle()
+
+    def other_pieces(self) -> Iterator[Array]:
+        """The end of a step with another subgradient of g, wherever that step descends."""
+        if not self.ties or not self._problem.has_convex_constraints:
+            return
+        step, failed = self._stepper(), False
+        for slope in self.ties.slopes(self._most_pieces):
+            self._settings.deadline.check()
+            try:
+                x = step(slope)
+            except (StepFailed, ProvedInfeasible):
+                failed = True
+                continue
+            if self._problem.model.value(x) < self._run.objective - self.margin:
+                yield x
+        self._all_tried = not failed
+
+    def _stepper(self) -> Callable[[Array], Array]:
+        problem, x = self._problem, self._run.x
+        if problem.is_prox_simple:
+            splitting, gradient = Splitting.of(problem), problem.f.gradient(x)
+            return lambda slope: (
+                splitting.advance(x, slope, splitting.first_step(x, gradient - slope)).x
+            )
+        weights = problem.model.weights * ~problem.concave
+        rows = problem.convex_rows, problem.affine_equalities
+        prox = ConvexProx(problem.model, weights, self._settings, *rows)
+        step = natural_step(problem, x) * problem.units**2
+        return lambda slope: prox.solve(x, step, -slope)[0]
+
+    def _may_be_a_saddle(self) -> bool:
+        problem = self._problem
+        if not self.every_piece_checked and not problem.is_prox_simple:
+            return True
+        if not (problem.is_prox_simple and problem.n <= _SMALL_MODEL):
+            return not self._generic
+        if problem.f.work + problem.g.work > _SMALL_WORK:
+            return not self._generic
+        x, h = self._run.x, problem.h
+        held = np.zeros(x.size, dtype=bool)
+        if not problem.equalities and not h.coupled.any():
+            # An entry that a small push leaves on its bound or kink cannot take part.
+            force = problem.f.gradient(x) - problem.g.gradient(x)
+            step = _NUDGE * natural_step(problem, x) * problem.units**2
+            push = 1e-3 * _NUDGE * problem.size_of(x) * problem.units
+            landed = [h.prox(x - step * force + side * push, step) for side in (1, -1)]
+            held = (landed[0] == x) & (landed[1] == x)
+        basis = np.diag(problem.units)[:, ~held]
+        bend = problem.f.hessian_product(x, basis) - problem.g.hessian_product(x, basis)
+        if not np.isfinite(bend).all():
+            return True
+        values = np.linalg.eigvalsh(basis.T @ bend)
+        # With no curvature along some direction, a higher derivative may still descend.
+        return bool(values.size and values[0] <= 1e-9 * values[-1])
+
+    def _past_a_saddle(self) -> Iterator[Array]:
+        """Nudge x each way and watch the method: at a minimum it comes back."""
+        problem, run = self._problem, self._run
+        if not self._may_be_a_saddle():
+            return
+        size = _NUDGE * max(problem.size_of(run.x), problem.length)
+        nudge = size * problem.units * generic_vector(problem.n)
+        for side in (1, -1):
+            x = np.clip(run.x + side * nudge, problem.h.lower, problem.h.upper)
+            if math.isfinite(problem.model.value(x)) and (x != run.x).any():
+                with contextlib.suppress(StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
+                    yield from self._if_it_leaves(x, size)
+
+    def _if_it_leaves(self, x: Array, size: float) -> Iterator[Array]:
+        problem, run = self._problem, self._run
+        settings = replace(self._settings, warm=run.multipliers)
+        iterates = METHODS[choose(problem).algorithm]().iterates(problem, x, settings)
+        for iterate in itertools.islice(iterates, 40 if problem.is_prox_simple else 10):
+            settings.deadline.check()
+            distance = norm((iterate.x - run.x) / problem.units)
+            if distance < 0.02 * size:
+                return
+            lower = problem.model.value(iterate.x) < run.objective - self.margin
+            if lower and (problem.has_convex_constraints or distance > 10 * size * problem.n**0.5):
+                yield iterate.x
+                return
+            if iterate.residual < 1e-3 * settings.tol:
+                return

@@ -1,0 +1,75 @@
+"""The residual of the optimality conditions of f + h - g, for a prox-simple model."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dcmodel.functions.arrays import EPSILON, TINY, Array, generic_vector, largest
+from dcmodel.functions.model import Multipliers
+from dcmodel.functions.settings import Iterate
+from dcmodel.structure.decomposition import Decomposition
+
+# Slopes of h and g count for less than f's: an exact penalty's two halves can be huge and cancel.
+_CANCELLING = 1e-2
+# Forces that vanish at the solution are measured this share of x away from it.
+_NEARBY = 1e-4
+# The test step moves x by this share of its size, so a bound is active only if x is on it.
+_REACH = 1e-3
+
+
+def kkt_residual(problem: Decomposition, iterate: Iterate) -> tuple[float, Multipliers]:
+    """The worst force left over on a variable, relative to the forces that act on it.
+
+    It uses the iterate's point and equality multipliers, and finds the other multipliers.
+    """
+    x, h, rows = iterate.x, problem.h, problem.equalities
+    size = problem.size_of(x)
+    smooth, concave = problem.f.graph.at(x), problem.g.graph.at(x)
+    force = smooth.gradient(problem.f.weights)
+    scale = np.abs(force) + np.fmax(smooth.force_sizes(problem.f.weights), _nearby(problem, x))
+    scale += _CANCELLING * (concave.force_sizes(problem.g.weights) + h.slope_sizes())
+    equality = (iterate.multipliers or problem.model.no_multipliers()).equality
+    if rows:
+        reaction = rows.A.T @ equality[rows.rows]
+        force, scale = force + reaction, scale + np.abs(reaction)
+    free = (x > h.lower) & (x < h.upper)
+    scale += _NEARBY * largest((scale * problem.units)[free]) / problem.units + TINY**0.5
+    step = h.uniform(_REACH * size * problem.units / scale)
+
+    slopes = [concave.gradient(problem.g.weights)]
+    if iterate.concave_slope is not None:
+        where, slope = iterate.concave_slope
+        if largest((where - x) / problem.units) <= 1e-8 * max(size, 1e-3 * problem.length):
+            slopes.append(slope)
+    best, chosen = math.inf, x
+    for slope in slopes:
+        forward = x - step * (force - slope)
+        if np.isfinite(forward).all():
+            left_over = (np.abs(x - h.prox(forward, step)) + EPSILON * np.abs(x)) / step
+            if (residual := largest(left_over / scale)) < best:
+                best, chosen = residual, forward
+    if math.isinf(best) or not problem.model.inequalities.size:
+        return best, Multipliers(np.zeros(problem.model.inequalities.size), equality)
+    found = h.multipliers(chosen, step)
+    return best, Multipliers(found.inequality, equality, found.subgradients)
+
+
+def _nearby(problem: Decomposition, x: Array) -> Array | float:
+    """The smooth forces a short way from x, inside the box and the domains."""
+    if not problem.f.graph.nodes and not problem.g:
+        return 0.0
+    h, generic = problem.h, generic_vector(x.size)
+    # Far along a ray of descent, x's own size would excuse any residual.
+    distance = _NEARBY * min(problem.size_of(x), 1e3 * problem.length)
+    move = distance * problem.units * generic
+    if h.taken_rows.any():
+        above, below = h.upper - x, x - h.lower
+        inwards = np.where(above > below, 1, -1) * np.minimum(abs(move), np.fmax(above, below) / 2)
+        move = np.where(np.minimum(above, below) > 2 * np.abs(move), move, inwards)
+    for probe in (x + move, x - move, x * (1 + _NEARBY * generic)):
+        point = problem.f.graph.at(probe)
+        if math.isfinite(problem.f.value_at(point)):
+            return point.force_sizes(problem.f.weights)
+    return 0.0

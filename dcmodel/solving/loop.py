@@ -1,0 +1,174 @@
+"""The one loop that runs every method: it owns the limits and the decision to stop."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from dcmodel.algorithms import Algorithm
+from dcmodel.errors import OutOfTime, ProvedInfeasible, StepFailed
+from dcmodel.functions.arrays import EPSILON, Array
+from dcmodel.functions.model import Multipliers
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.solving.certificate import Certificate, stationarity_at, violation_at
+from dcmodel.solving.monitor import Monitor
+from dcmodel.structure.decomposition import Decomposition
+
+# The loop goes on until constraints hold this much more tightly than the certificate needs.
+_FEASIBILITY_MARGIN = 1e-2
+_DIVERGED = 1e15
+_DRIFTED = 1e7
+
+
+class Ending(Enum):
+    """Why a run ended, as a message says it."""
+
+    CERTIFIED = "The certificate passed"
+    STALLED = "The method stopped making progress"
+    FAILED = "The method could not take a step"
+    DIVERGED = "The objective fell without limit"
+    INFEASIBLE = "The convex constraints have no common point"
+    ITERATIONS = "The iteration limit was reached"
+    TIME = "The time limit was reached"
+    CALLBACK = "The callback stopped the run"
+    INTERRUPTED = "The run was interrupted"
+
+
+@dataclass(frozen=True)
+class Run:
+    """The point a run reached. `drifted` says that it went very far, downhill."""
+
+    ending: Ending
+    iterate: Iterate
+    objective: float
+    certificate: Certificate
+    multipliers: Multipliers | None = None
+    cause: str = ""
+    drifted: bool = False
+
+    @property
+    def x(self) -> Array:
+        return self.iterate.x
+
+
+class _Progress:
+    """Counts the iterations since the objective, the residual or the violation last improved."""
+
+    def __init__(self) -> None:
+        self.idle = self.still = 0
+        self._objective = self._residual = self._violation = math.inf
+
+    def note(self, objective: float, residual: float, violation: float) -> None:
+        self.idle += 1
+        self.still = self.still + 1 if residual <= EPSILON else 0
+        if objective + 1e-12 * abs(objective) < self._objective:
+            self._objective, self.idle = objective, 0
+        if residual < 0.9 * self._residual:
+            self._residual, self.idle = residual, 0
+        if violation < 0.9 * self._violation:
+            self._violation, self.idle = violation, 0
+
+
+class Loop:
+    """One run of a method from x, for at most `budget` iterations."""
+
+    def __init__(
+        self, problem: Decomposition, algorithm: Algorithm, settings: Settings, monitor: Monitor
+    ) -> None:
+        self._problem, self._algorithm = problem, algorithm
+        self._settings, self._monitor = settings, monitor
+
+    def run(self, x: Array, budget: int) -> Run:
+        self._iterate, self._objective = Iterate(x, math.inf), math.nan
+        self._judged: tuple[Iterate, float, Multipliers | None] | None = None
+        self._origin = max(self._problem.size_of(x), self._problem.length)
+        self._first = math.inf
+        cause = ""
+        try:
+            ending = self._iterate_until_done(x, budget)
+        except (StepFailed, np.linalg.LinAlgError) as error:
+            ending, cause = Ending.FAILED, str(error)
+        except ProvedInfeasible:
+            ending = Ending.INFEASIBLE
+        except OutOfTime:
+            ending = Ending.TIME
+        except KeyboardInterrupt:
+            ending = Ending.INTERRUPTED
+        return self._conclude(ending, cause)
+
+    def _iterate_until_done(self, x: Array, budget: int) -> Ending:
+        problem, settings, monitor = self._problem, self._settings, self._monitor
+        progress, threshold, next_look = _Progress(), settings.tol, 0
+        patience = max(budget // 10, 30) if settings.accelerate or not monitor.max_iter else budget
+        if monitor.exhausted:
+            return Ending.ITERATIONS
+        settings.deadline.check()
+        for count, iterate in enumerate(self._algorithm.iterates(problem, x, settings), 1):
+            if not np.isfinite(iterate.x).all():
+                raise StepFailed("an iterate overflowed")
+            objective, violation = self._measure(iterate)
+            self._iterate, self._objective = iterate, objective
+            self._first = objective if count == 1 else self._first
+            if monitor.record(iterate, objective, violation):
+                return Ending.CALLBACK
+            feasible = violation <= settings.tol * _FEASIBILITY_MARGIN
+            small = iterate.residual <= (settings.tol if count >= next_look else threshold)
+            if feasible and small and math.isfinite(objective):
+                stationarity = self._stationarity()[0]
+                if stationarity <= settings.tol:
+                    return Ending.CERTIFIED
+                threshold = iterate.residual * max(min(settings.tol / stationarity, 0.5), 1e-3)
+                next_look = count + max(count // 2, 20)
+            if violation <= settings.tol and self._has_gone(_DIVERGED):
+                return Ending.DIVERGED
+            if monitor.exhausted or count >= budget:
+                return Ending.ITERATIONS
+            progress.note(objective, iterate.residual, violation)
+            if progress.idle > patience or progress.still > 5:
+                return Ending.STALLED
+            settings.deadline.check()
+        return Ending.STALLED
+
+    def _measure(self, iterate: Iterate) -> tuple[float, float]:
+        objective, violation = iterate.objective, iterate.infeasibility
+        if objective is None:
+            objective = self._problem.model.value(iterate.x)
+        return objective, violation_at(self._problem, iterate) if violation is None else violation
+
+    def _has_gone(self, factor: float) -> bool:
+        if self._objective < -(factor**14):
+            return True
+        far = self._problem.size_of(self._iterate.x) > factor * self._origin
+        return far and self._objective < self._first
+
+    def _stationarity(self) -> tuple[float, Multipliers | None]:
+        iterate, exact = self._iterate, self._algorithm.exact_prox
+        if self._judged is None or self._judged[0] is not iterate:
+            self._judged = iterate, *stationarity_at(self._problem, iterate, self._settings, exact)
+        return self._judged[1:]
+
+    def _conclude(self, ending: Ending, cause: str) -> Run:
+        problem, iterate, tol = self._problem, self._iterate, self._settings.tol
+        self._objective = problem.model.value(iterate.x)
+        violation = violation_at(problem, iterate)
+        stationarity, multipliers = math.inf, iterate.multipliers
+        hurried = ending in (Ending.TIME, Ending.INTERRUPTED) and not problem.is_prox_simple
+        pointless = ending in (Ending.INFEASIBLE, Ending.DIVERGED)
+        if math.isfinite(self._objective) and not hurried and not pointless:
+            try:
+                stationarity, multipliers = self._stationarity()
+            except OutOfTime:
+                ending = ending if ending is Ending.INTERRUPTED else Ending.TIME
+            except KeyboardInterrupt:
+                ending = Ending.INTERRUPTED
+        passes = stationarity <= tol and violation <= tol
+        if passes and ending in (Ending.STALLED, Ending.FAILED, Ending.ITERATIONS):
+            ending, cause = Ending.CERTIFIED, ""
+        elif not passes and ending is Ending.CERTIFIED:
+            ending = Ending.STALLED
+        certificate = Certificate(stationarity, violation)
+        run = Run(ending, iterate, self._objective, certificate, multipliers, cause)
+        return replace(run, drifted=violation <= tol and self._has_gone(_DRIFTED))

@@ -1,0 +1,80 @@
+"""The options of `solve`, checked."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from dcmodel.errors import DCError
+from dcmodel.functions.settings import Settings
+from dcmodel.limits import Deadline
+from dcmodel.subproblems.solvers import check_solver
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _is_whole(value: Any, least: int) -> bool:
+    return _is_number(value) and least <= value < math.inf and value == int(value)
+
+
+def _is_flag(value: Any) -> bool:
+    return isinstance(value, int | np.bool_)
+
+
+# option -> (test, what it must be)
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "accelerate": (_is_flag, "True or False"),
+    "tol": (lambda v: _is_number(v) and 0 < v < 1, "a number between 0 and 1"),
+    "max_iter": (lambda v: v is None or _is_whole(v, 1), "a whole number, 1 or more, or None"),
+    "time_limit": (lambda v: v is None or (_is_number(v) and v > 0), "seconds above 0, or None"),
+    "starts": (lambda v: _is_whole(v, 1), "a whole number, 1 or more"),
+    "seed": (lambda v: _is_whole(v, 0), "a whole number, 0 or more"),
+    "executor": (
+        lambda v: v is None or isinstance(v, Executor),
+        "a concurrent.futures.Executor (for Dask, client.get_executor()) or None",
+    ),
+    "solver": (lambda v: v is None or isinstance(v, str), "the name of a CVXPY solver, or None"),
+    "solver_options": (lambda v: v is None or isinstance(v, Mapping), "a dictionary or None"),
+    "callback": (lambda v: v is None or callable(v), "a function of one argument, or None"),
+    "verbose": (_is_flag, "True or False"),
+}
+OPTION_NAMES = ("algorithm", *_RULES)
+
+
+@dataclass(frozen=True)
+class Options:
+    accelerate: bool
+    tol: float
+    max_iter: int | None
+    time_limit: float | None
+    starts: int
+    seed: int
+    executor: Executor | None
+    solver: str | None
+    solver_options: Mapping[str, Any] | None
+    callback: Callable[[Any], object] | None
+    verbose: bool
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            holds, wanted = _RULES[field.name]
+            if not holds(value := getattr(self, field.name)):
+                raise DCError(f"{field.name} must be {wanted}, not {value!r}.")
+        for name in ("max_iter", "starts", "seed"):
+            if getattr(self, name) is not None:
+                vars(self)[name] = int(getattr(self, name))
+        if self.solver is not None:
+            check_solver(self.solver.upper())
+
+    def settings(self) -> Settings:
+        """The settings of a solve whose time limit starts now."""
+        solver, extra = self.solver and self.solver.upper(), dict(self.solver_options or {})
+        return Settings(bool(self.accelerate), self.tol, solver, extra, Deadline(self.time_limit))

@@ -1,0 +1,69 @@
+"""The starting point: the user's values, completed and kept inside every domain."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dcmodel.errors import StepFailed
+from dcmodel.functions.arrays import Array, generic_vector
+from dcmodel.functions.linear import touched
+from dcmodel.functions.settings import Settings
+from dcmodel.functions.violation import relative_violations
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.subproblems.feasibility import interior_point
+
+# Enough to break symmetry, and too little to decide which minimum is reached.
+_JITTER = 1e-2
+# A start this close to a domain was left there by a solver's rounding.
+_ROUNDING = 1e-6
+
+
+def default_start(problem: Decomposition) -> Array:
+    """Near the origin, but well inside the bounds, and with no symmetry."""
+    lower, upper, size = problem.h.lower, problem.h.upper, problem.length * problem.units
+    if not problem.h.taken_rows.any():
+        return _JITTER * size * generic_vector(problem.n)
+    margin = np.clip((upper - lower) / 2, 0.0, size)
+    centre = np.clip(0.0, lower + margin, upper - margin)
+    return centre + _JITTER * margin * generic_vector(problem.n)
+
+
+def is_inside(problem: Decomposition, x: Array) -> bool:
+    """Whether every atom has a value at x."""
+    rows = problem.model.inequalities
+    if not rows.domain.any() and all(node.kernel.convex for node in problem.model.graph.nodes):
+        return True
+    point = problem.model.graph.at(x)
+    return bool(np.isfinite(point.z).all() and (rows.form(point.z)[rows.domain] <= 0).all())
+
+
+def broken_domain(problem: Decomposition, x: Array, given: Array) -> tuple[int, int] | None:
+    """A domain that the given entries of x violate by themselves: the index of the constraint,
+    and of one of those entries."""
+    model, rows = problem.model, problem.model.inequalities
+    amounts = relative_violations(model, model.graph.at(x))[: rows.size]
+    for row in np.flatnonzero(rows.domain & (amounts > _ROUNDING) & (amounts < math.inf))[:100]:
+        used = np.zeros(model.graph.size, dtype=bool)
+        used[touched(rows.form.linear, np.arange(rows.size) == row)] = True
+        entries = np.flatnonzero(model.graph.needed_by(used)[: model.n])
+        if entries.size and given[entries].all():
+            return int(rows.owner[row]), int(entries[0])
+    return None
+
+
+def moved_inside(problem: Decomposition, x: Array, settings: Settings) -> Array | None:
+    """A point near x where every atom has a value, if one can be found."""
+    reach = problem.length * problem.units * generic_vector(problem.n)
+    if problem.model.inequalities.domain.any():
+        try:
+            found = interior_point(problem.model, x, settings)
+        except StepFailed:
+            found = None
+        if found is not None:
+            return found
+    for share in (1e-6, _JITTER, 1.0):
+        if is_inside(problem, x + share * reach):
+            return x + share * reach
+    return None

@@ -1,0 +1,69 @@
+"""The status and message that a run has earned."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from dcmodel.errors import OutOfTime, StepFailed
+from dcmodel.functions.model import Model
+from dcmodel.functions.settings import Settings
+from dcmodel.solving.loop import Ending, Run
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.subproblems.feasibility import proved_infeasible, proved_unbounded
+
+OPTIMAL, OPTIMAL_INACCURATE = "optimal", "optimal_inaccurate"
+INFEASIBLE, INFEASIBLE_INACCURATE = "infeasible", "infeasible_inaccurate"
+UNBOUNDED, UNBOUNDED_INACCURATE = "unbounded", "unbounded_inaccurate"
+USER_LIMIT, SOLVER_ERROR = "user_limit", "solver_error"
+
+_MEANINGS = {
+    "global": "The point is a global optimum.",
+    "d-stationary": "No direction improves the objective to first order; starts=N looks further.",
+    "critical": "The point is critical, but may not be a local optimum; starts=N looks further.",
+}
+_STOPS = (Ending.TIME, Ending.CALLBACK, Ending.INTERRUPTED)
+
+
+def status_of(
+    problem: Decomposition, run: Run, settings: Settings, at_max_iter: bool
+) -> tuple[str, str]:
+    ending, certificate = run.ending, run.certificate
+    what = ending.value + (f": {run.cause}." if run.cause else ".")
+    if ending is Ending.CERTIFIED:
+        return OPTIMAL, f"{what} {_MEANINGS[certificate.kind or 'critical']}"
+    if ending in _STOPS or (ending is Ending.ITERATIONS and at_max_iter):
+        return USER_LIMIT, f"{what} Solve again to go on from the point reached."
+    feasible = certificate.infeasibility <= max(settings.tol, 1e-9)
+    if ending is Ending.INFEASIBLE or (
+        not feasible and _proves(proved_infeasible, problem, settings)
+    ):
+        return INFEASIBLE, f"{Ending.INFEASIBLE.value}."
+    if ending is Ending.DIVERGED or run.drifted:
+        advice = "Check the signs of the terms, or add bounds."
+        if problem.is_convex and _proves(proved_unbounded, problem, settings):
+            return UNBOUNDED, f"The objective is unbounded. {advice}"
+        return UNBOUNDED_INACCURATE, f"The objective kept improving as the point ran away. {advice}"
+    if ending is Ending.ITERATIONS:
+        return USER_LIMIT, f"{what} Raise max_iter, or solve again to go on from the point reached."
+    if not feasible and not problem.has_convex_constraints:
+        return INFEASIBLE_INACCURATE, (
+            "No feasible point was found near this start, which does not prove that there is "
+            "none. Try another start, or starts=N."
+        )
+    near = math.sqrt(settings.tol)
+    if certificate.stationarity <= near and feasible:
+        return OPTIMAL_INACCURATE, f"{what} The certificate nearly passed; a larger tol would do."
+    return SOLVER_ERROR, (
+        f"{what} The point reached is not certified. Try another start or algorithm, or bound "
+        "the variables."
+    )
+
+
+def _proves(
+    proof: Callable[[Model, Settings], bool], problem: Decomposition, settings: Settings
+) -> bool:
+    try:
+        return proof(problem.model, settings)
+    except (StepFailed, OutOfTime):
+        return False
