@@ -71,6 +71,9 @@ class Form:
     def _few_parts(self) -> Sequence[Linear]:
         return self.parts if len(self.parts) <= _FEW_PARTS else (self.linear,)
 
+    def merged(self) -> Form:
+        return self._with([self.linear], self.offset)
+
     def take(self, rows: Array) -> Form:
         if rows.size == self.size and (rows == np.arange(self.size)).all():
             return self

@@ -135,9 +135,9 @@ class Block(_Columns):
         return abs(self.factor) * self.matrix.norm
 
     def take(self, rows: Array) -> Block:
-        array = self.matrix.array
-        rowwise = array if self.matrix.is_dense else array.tocsr()
-        return Block(Matrix(rowwise[rows]), self.cols, self.factor)
+        if rows.size > self.rows:
+            check_expansion(self.entries / self.rows * rows.size, "copies of a linear map")
+        return Block(Matrix(self.matrix.by_rows[rows]), self.cols, self.factor)
 
     def scaled(self, factor: Array | float) -> Block:
         if isinstance(factor, np.ndarray):

@@ -38,6 +38,11 @@ class Matrix:
     def _transposed(self) -> Sparse:
         return self._array.T
 
+    @cached_property
+    def by_rows(self) -> Sparse:
+        """The array in a format whose rows are quick to take."""
+        return self.array if self.is_dense else self.array.tocsr()
+
     def dot(self, v: Array) -> Array:
         return self._array @ v
 

@@ -1,0 +1,69 @@
+"""Sparsity penalties that know their DC split.
+
+Each takes any CVXPY expression `x`, of any shape, and returns a scalar expression. A setting is a
+number or a scalar `cp.Parameter`.
+"""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+
+from dcmodel.analysis.separable import Penalty
+from dcmodel.errors import DCError
+
+Setting = float | cp.Expression
+
+
+def mcp(x: Any, lam: Setting, theta: Setting) -> cp.Expression:
+    """The minimax concave penalty, for lam >= 0 and theta > 0.
+
+    Its slope in |x| falls linearly from `lam` at zero to zero at `theta * lam`.
+    """
+    return Penalty(x, lam, theta, "mcp")
+
+
+def scad(x: Any, lam: Setting, theta: Setting) -> cp.Expression:
+    """The smoothly clipped absolute deviation, for lam >= 0 and theta > 1.
+
+    Its slope in |x| is `lam` up to `lam`, then falls linearly to zero at `theta * lam`.
+    """
+    return Penalty(x, lam, theta, "scad")
+
+
+def log_penalty(x: Any, lam: Setting, eps: Setting) -> cp.Expression:
+    """The sum of lam * log(1 + |x| / eps), for lam >= 0 and eps > 0."""
+    return Penalty(x, lam, eps, "log_penalty")
+
+
+def transformed_l1(x: Any, a: Setting) -> cp.Expression:
+    """The sum of (a + 1) * |x| / (a + |x|), for a > 0."""
+    return Penalty(x, a, "transformed_l1")
+
+
+def capped_l1(x: Any, cap: Setting) -> cp.Expression:
+    """The sum of min(|x|, cap), for cap >= 0."""
+    return Penalty(x, cap, "capped_l1")
+
+
+def l1_minus_l2(x: Any) -> cp.Expression:
+    """The l1 norm of the entries minus their l2 norm: zero when at most one is nonzero."""
+    entries = _entries(x)
+    return cp.norm1(entries) - cp.pnorm(entries, 2)
+
+
+def trimmed_l1(x: Any, k: int) -> cp.Expression:
+    """The sum of |x| without its k largest entries: zero when at most k are nonzero."""
+    if not isinstance(k, Real) or not 0 <= float(k) < float("inf") or float(k) % 1:
+        raise DCError(f"In trimmed_l1, k must be a whole number, at least 0, but it is {k!r}.")
+    entries = _entries(x)
+    if k == 0:
+        return cp.norm1(entries)
+    return cp.norm1(entries) - cp.sum_largest(cp.abs(entries), min(int(k), entries.size))
+
+
+def _entries(x: Any) -> cp.Expression:
+    x = cp.Expression.cast_to_const(x)
+    return x if x.ndim == 1 else cp.vec(x, order="C")
