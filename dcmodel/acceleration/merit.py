@@ -22,6 +22,7 @@ from dcmodel.subproblems.local import LocalModel, Step, Terms
 
 # A step may use up this share of the room left before an atom becomes infinite.
 _TO_BARRIER = 0.9
+_AT_EDGE = 1e-11
 
 
 class Visit:
@@ -89,6 +90,17 @@ class Merit:
         # A penalty would let a step leave a domain, and there the merit has no value.
         penalties = np.where(self.domains, np.inf, self.penalties)
         return Terms(proximal, 0.0, penalties, hessian, short)
+
+    def at_pole(self, start: Visit, here: Visit, step: Step) -> bool:
+        """Whether the objective is still plunging at the edge of a domain, as log does at zero."""
+        rows = self.model.inequalities
+        if not rows.domain.any() or largest(here.relative) > self.settings.tol:
+            return False
+        room = -rows.form(here.point.z)
+        edge = rows.domain & (room < _AT_EDGE * here.row_sizes[: rows.size])
+        held = step.multipliers.inequality * room > 1e-4 * here.sizes.objective
+        plunged = here.cost < -1e8 * start.sizes.objective
+        return bool((edge & ((rows.barrier & held) | plunged)).any())
 
     def enter(self, x: Array, first_step: Callable[[Visit], Step]) -> tuple[Visit, Step | None]:
         """A point with a finite merit that meets the convex rows, and the step to it, if any."""

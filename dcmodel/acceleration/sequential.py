@@ -24,6 +24,7 @@ _LOW_PENALTY, _HIGH_PENALTY, _MOST_PENALTY = 0.1, 1e3, 1e7
 GROWTH = 1.5
 _NOISE = 1e-13
 _PATIENCE = 3
+_RELIEFS = 30  # how often penalties may fall; a limit rules out cycles
 
 
 class Descent:
@@ -41,7 +42,8 @@ class Descent:
         self._step, self._penalty, self._growth = step, penalty, growth or GROWTH
         self.weight, self.zoom = _FIRST_WEIGHT, 1.0
         self.last: Step | None = None
-        self._ceiling = math.inf
+        self._ceiling: Array | float = math.inf
+        self._reliefs = _RELIEFS
 
     def iterates(self, x: Array) -> Iterator[Iterate]:
         """A low penalty finds better minima. If it ends infeasible, a high one has a turn."""
@@ -62,7 +64,7 @@ class Descent:
         self.last = entry
         if entry is not None:
             yield Iterate(here.x, 1.0, here.objective, entry.multipliers)
-        before, idle, streak, gain = here, 0, 0, math.inf
+        start, before, idle, streak, gain = here, here, 0, 0, math.inf
         while idle < _PATIENCE:
             leapt = self._leap(before, here, streak) if streak > 0 else None
             found = leapt or self._descend(here)
@@ -75,7 +77,9 @@ class Descent:
             streak = streak + 1 if (leapt or creeping) and promise > self.settings.tol / 1e3 else 0
             self.last, self.zoom = step, min(max(largest(step.move / before.sizes.x), CLOSEST), 1.0)
             infeasible = largest(here.relative)
-            yield Iterate(here.x, 100 * max(promise, infeasible), here.objective, step.multipliers)
+            objective = -math.inf if self.merit.at_pole(start, here, step) else here.objective
+            residual = 100 * max(promise, infeasible)
+            yield Iterate(here.x, residual, objective, step.multipliers, infeasibility=infeasible)
             raised = self._raise_penalties(here, step, promise)
             if raised:
                 streak = 0
@@ -92,7 +96,8 @@ class Descent:
         if self._step is not None:
             self.weight = 1 / (self._step * float(start.metric.mean()))
         self.zoom = 1.0
-        self._ceiling = 1e3 * np.maximum(start.row_sizes, start.violations)
+        self._ceiling = 10 * np.maximum(start.row_sizes, start.violations)
+        self._reliefs = _RELIEFS
 
     def _scale(self, here: Visit) -> float:
         return here.sizes.objective + self.merit.penalty(here.violations)
@@ -118,12 +123,15 @@ class Descent:
                 local = self._local(here)
                 continue
             there = self._arrive(here, step.move)
+            if merit(here) - merit(there) < 0.5 * step.decrease:
+                step = self._relieve(here, step)
             if merit(here) - merit(there) < 0.5 * step.decrease > 1e3 * noise:
                 there = min(there, self._correct(local, terms, step, there), key=merit)
             if ((there.violations > self._ceiling) & (there.relative > 0.1)).any():
                 # Far from the constraints, the objective can outrun any fixed penalty.
-                merit.penalties[merit.soft] *= 10
-                self.weight *= 2
+                chosen = (step.slacks > np.maximum(here.violations, 0.1 * self._ceiling)).any()
+                merit.penalties[merit.soft] *= 3 if chosen else 1
+                self.weight *= 2 if chosen else 5
                 continue
             gain = merit(here) - merit(there)
             if step.decrease <= max(100 * noise, 10 * step.uncertainty):
@@ -201,6 +209,19 @@ class Descent:
         if self.merit(ahead) - self.merit(there) > 0.9 * step.decrease:
             self.weight = max(0.1 * self.weight, _LEAST_WEIGHT)
         return there, step
+
+    def _relieve(self, here: Visit, step: Step) -> Step:
+        """Lower penalties that are far above the multipliers, since they keep steps short."""
+        merit, soft = self.merit, self.merit.soft
+        duals = np.r_[step.multipliers.inequality, step.multipliers.equality]
+        used = largest(duals[soft] / merit.penalties[soft])
+        if not soft.any() or used > 0.1 or not self._reliefs:
+            return step
+        self._reliefs -= 1
+        factor = max(3 * used, 0.03)
+        repaired = merit.penalty(here.violations - step.slacks)
+        merit.penalties[soft] *= factor
+        return replace(step, decrease=step.decrease - (1 - factor) * repaired)
 
     def _raise_penalties(self, here: Visit, step: Step, promise: float) -> bool:
         """Raise the penalties if the subproblem chose to violate a row."""

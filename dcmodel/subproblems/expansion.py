@@ -167,7 +167,7 @@ def _directions(node: Node, point: Point, index: int, rows: Array) -> tuple[Arra
 
 def _slopes(node: Node, point: Point, index: int, sizes: Sizes) -> Array:
     slopes, kernel = point.kernel_gradient(index), node.kernel
-    if kernel.degree and 0 < kernel.degree <= 1 and NONNEGATIVE in kernel.domains:
+    if kernel.degree and 0 < kernel.degree <= 1 and kernel.domains == (NONNEGATIVE,):
         spans = np.maximum(sizes.spans[index] + np.abs(point.args[index]), TINY)
         limit = _STEEPEST * spans.max(axis=1, keepdims=True) ** kernel.degree / spans
         return np.clip(slopes, -limit, limit)
