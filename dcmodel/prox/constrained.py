@@ -84,7 +84,9 @@ def is_simplex(h: JointProx, A: Sparse, b: Array) -> Array:
         return np.zeros(b.size, dtype=bool)
     rows, cols, values = _entries(A)
     counts = np.bincount(rows, minlength=b.size)
-    simplex = (counts > 1) & (np.abs(np.bincount(rows, np.sign(values) * usable[cols], b.size)) == counts)
+    simplex = (counts > 1) & (
+        np.abs(np.bincount(rows, np.sign(values) * usable[cols], b.size)) == counts
+    )
     rows, cols = rows[simplex[rows]], cols[simplex[rows]]
     first = np.full(usable.size, b.size)
     np.minimum.at(first, cols, rows)

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, largest, norm
+from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, largest
 from dcmodel.prox.jacobian import Jacobian
 from dcmodel.prox.joint import JointProx
 from dcmodel.prox.normal import NormalEquations
 
-_NEWTON_STEPS, _LBFGS_STEPS, _MEMORY = 300, 3000, 30
+_NEWTON_STEPS, _LBFGS_STEPS, _MEMORY = 30, 300, 30
 # Multipliers that push this many times as far as the data reach show there is no feasible point.
-_FAR = 1e9
+_FAR = 1e8
+_ROUGH = 1e-3  # the accuracy of the easier problems that lead up to a hard one
 _MISSED = "the equalities could not be met together with the other constraints"
 
 
@@ -27,111 +32,164 @@ class Trial(NamedTuple):
     jacobian: Jacobian | None
     residual: Array  # the dual's gradient
     error: float
+    size: float  # of x and b
+    tolerance: float
+
+    @property
+    def converged(self) -> bool:
+        return self.error <= self.tolerance
+
+    def settled(self) -> Trial:
+        """Accept a point where progress has stopped, if rounding can explain what is left."""
+        if self.error <= 100 * self.tolerance + 1e-9 * self.size:
+            return self
+        raise StepFailed(_MISSED)
 
 
+@dataclass(frozen=True)
 class Dual:
     """One prox problem, whose multipliers are drawn to `centre` with strength `softness`."""
 
-    def __init__(
-        self,
-        h: JointProx,
-        equations: NormalEquations,
-        b: Array,
-        v: Array,
-        step: Step,
-        centre: Array,
-        softness: float,
-        accuracy: float,
-    ) -> None:
-        self.h, self.equations, self.b, self.v, self.step = h, equations, b, v, step
-        self.centre, self.softness, self.accuracy = centre, softness, accuracy
-        self._lengths = np.sqrt(equations.row_squares)
-        self._target, self._start = largest(b / self._lengths), largest(v)
+    h: JointProx
+    equations: NormalEquations
+    b: Array
+    v: Array
+    step: Step
+    centre: Array
+    softness: float
+    accuracy: float
+
+    @cached_property
+    def _sizes(self) -> tuple[float, float]:
+        return largest(self.b / self.equations.lengths), largest(self.v)
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return self.equations.diagonal(self.step)
+
+    @cached_property
+    def _reach(self) -> float:
+        """How far from the origin the data, the terms and the sets can put a point."""
+        unpushed = largest(self.h.prox(self.v, self.step))
+        return sum(self._sizes) + unpushed + largest(self.step * self.h.slope_sizes())
 
     def at(self, y: Array, pushed: Array | None = None) -> Trial:
         if pushed is None:
             pushed = self.v - self.step * (self.equations.transposed @ y)
         x, jacobian = self.h.linearised(pushed, self.step) if self.h else (pushed, None)
         residual = self.equations.A @ x - self.b
+        (target, start), push = self._sizes, largest(pushed)
         if self.softness:
             residual -= self.softness * (y - self.centre)
-        return Trial(y, pushed, x, jacobian, residual, largest(residual / self._lengths))
-
-    def _size(self, trial: Trial) -> float:
-        return max(self._target, largest(trial.x))
-
-    def _tolerance(self, trial: Trial) -> float:
-        rounding = self._start + largest(trial.pushed) + self.softness * largest(trial.y)
-        return self.accuracy * self._size(trial) + 4 * EPSILON * rounding
-
-    def _settle(self, trial: Trial) -> Trial:
-        """Accept a point where progress has stopped, if rounding can explain what is left."""
-        if trial.error <= 100 * self._tolerance(trial) + 1e-9 * self._size(trial):
-            return trial
-        raise StepFailed(_MISSED)
+        elif push > _FAR * (target + start) and push > _FAR * self._reach:
+            push = 0.0  # rounding is no excuse this far out
+        error, size = largest(residual / self.equations.lengths), max(target, largest(x))
+        if self.softness:
+            push += self.softness * largest(y / self.equations.lengths)
+        tolerance = self.accuracy * size + 4 * EPSILON * (start + push)
+        return Trial(y, pushed, x, jacobian, residual, error, size, tolerance)
 
     def solve_linear(self) -> Trial:
         """Without h, one solve is exact. More of them make up for a poor condition number."""
         trial = self.at(self.centre)
-        for _ in range(30):
-            tolerance = self._tolerance(trial)
-            if trial.error <= tolerance:
-                return trial
-            share = 0.1 * tolerance / trial.error
+        while not trial.converged:
+            share = 0.1 * trial.tolerance / trial.error
             move = self.equations.solve_plain(self.step, self.softness, trial.residual, share)
             pushed = trial.pushed - self.step * (self.equations.transposed @ move)
             previous, trial = trial, self.at(trial.y + move, pushed)
-            if not trial.error < 0.9 * previous.error:
-                return self._settle(min(previous, trial, key=lambda each: each.error))
-        return self._settle(trial)
+            if not trial.error < 0.5 * previous.error:
+                return min(previous, trial, key=lambda each: each.error).settled()
+        return trial
 
     def solve(self) -> Trial:
         trial = self.at(self.centre)
-        if trial.error <= self._tolerance(trial):
+        far_from_ready = trial.error > 0.1 * trial.size and self._overshoot(trial) > 100
+        if not far_from_ready:
+            trial = self._ascend(trial, 1)
+        return trial if trial.converged else self._by_longer_steps(trial)
+
+    def _overshoot(self, trial: Trial) -> float:
+        """How many times its own size the prox moves x. If many, the problem is nearly a linear
+        program, and the dual's pieces are too small for Newton's method to find the right one."""
+        moved = max(largest(trial.pushed - trial.x), largest(self.step * self.h.slope_sizes()))
+        return moved / trial.size if trial.size else 0.0
+
+    def _by_longer_steps(self, trial: Trial) -> Trial:
+        """Proximal point iterations on the problem, with steps that grow to the whole of it."""
+        share = 1 / max(self._overshoot(trial), 1.0)
+        while share < 0.5:
+            v = trial.x + share * (self.v - trial.x)
+            accuracy = max(self.accuracy, _ROUGH)
+            easier = replace(self, v=v, step=share * self.step, accuracy=accuracy)
+            trial = easier._ascend(easier.at(trial.y), 3)
+            if trial.error > 30 * trial.tolerance and not self.softness:
+                raise StepFailed(_MISSED)
+            share *= 4
+        return self._ascend(self.at(trial.y), 10).settled()
+
+    def _ascend(self, trial: Trial, patience: int) -> Trial:
+        """The best point found before progress stops, or `patience` rounds have passed."""
+        if trial.converged:
             return trial
-        diagonal = self.equations.diagonal(self.step)
-        ascend = self._lbfgs if trial.jacobian is None else self._newton
-        return ascend(trial, diagonal)
+        best, newton = trial, trial.jacobian is not None
+        steps = self._newton(trial) if newton else self._lbfgs(trial)
+        for _ in range(patience):
+            record = best.error
+            for trial in islice(steps, _NEWTON_STEPS if newton else _LBFGS_STEPS):
+                if trial.converged:
+                    return trial
+                if trial.error > _ROUGH * trial.size:
+                    self._check_reach(largest(trial.pushed))
+                best = min(best, trial, key=lambda each: each.error)
+            if not best.error < 0.9 * record and best.error > 30 * _ROUGH * best.size:
+                break
+        return best
 
-    def _newton(self, trial: Trial, diagonal: Array) -> Trial:
+    def _check_reach(self, push: float) -> None:
+        if (
+            not self.softness
+            and not push <= _FAR * sum(self._sizes)
+            and not push <= _FAR * self._reach
+        ):
+            raise StepFailed(_MISSED)
+
+    def _newton(self, trial: Trial) -> Iterator[Trial]:
         # Damping is in proportion to the error, and rises whenever a step has to be cut.
-        best, caution = trial, 1e-4 / max(self._size(trial), trial.error)
-        for _ in range(_NEWTON_STEPS):
-            assert trial.jacobian is not None
+        assert trial.jacobian is not None
+        full_rank = np.count_nonzero(trial.jacobian.diagonal) > 1.1 * self.b.size
+        caution = (1e-8 if full_rank else 1e-3) / max(trial.size, trial.error)
+        record = trial.error
+        while trial.jacobian is not None:
             damping = min(max(caution * trial.error, 1e-13), 1.0)
-            share = min(0.1, trial.error / max(self._size(trial), TINY))
-            share = max(share, 0.1 * self._tolerance(trial) / trial.error)
-            shift = damping * diagonal + self.softness
-            move = self.equations.solve(trial.jacobian, shift, trial.residual, share)
+            share = min(0.1, trial.error / max(trial.size, TINY))
+            share = max(share, 0.1 * trial.tolerance / trial.error)
+            move = self.equations.solve(
+                trial.jacobian, damping, self.softness, trial.residual, share
+            )
             caution = damping / trial.error
-            trial, length = self._search(trial, move, diagonal, best.error, (0.0, 0.5))
-            if trial.error <= self._tolerance(trial):
-                return trial
-            best = min(best, trial, key=lambda each: each.error)
+            trial, length = self._search(trial, move, record, (0.0, 0.5))
             if length == 0:
-                break
+                return
+            yield trial
+            record = min(record, trial.error)
             caution /= 4 * length if length >= 1 else length
-        return self._settle(best)
 
-    def _lbfgs(self, trial: Trial, diagonal: Array) -> Trial:
+    def _lbfgs(self, trial: Trial) -> Iterator[Trial]:
         pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        best, inverse = trial, 1 / (diagonal + self.softness)
-        for _ in range(_LBFGS_STEPS):
+        record, inverse = trial.error, 1 / (self._diagonal + self.softness)
+        while True:
             move = _two_loops(pairs, inverse, trial.residual)
-            new, length = self._search(trial, move, diagonal, best.error, (-0.5, 0.9))
-            if new.error <= self._tolerance(new):
-                return new
-            best = min(best, new, key=lambda each: each.error)
+            new, length = self._search(trial, move, record, (-0.5, 0.9))
             if length == 0:
-                break
+                return
+            yield new
             moved, change = new.y - trial.y, trial.residual - new.residual
             if moved @ change > 0:
                 pairs.append((moved, change, float(moved @ change)))
-            trial = new
-        return self._settle(best)
+            trial, record = new, min(record, new.error)
 
     def _search(
-        self, start: Trial, move: Array, diagonal: Array, record: float, window: tuple[float, float]
+        self, start: Trial, move: Array, record: float, window: tuple[float, float]
     ) -> tuple[Trial, float]:
         """A step that halves the least error so far, or leaves a share of the slope that is
         within `window`. Slopes stay accurate long after differences of values are noise."""
@@ -152,15 +210,14 @@ class Dual:
 
         short, length = 0.0, 1.0
         while (sign := excess(length)) > 0:
-            reach = self._start + self._size(start) + largest(self.step * self.h.slope_sizes())
-            if length * norm(move * diagonal / self._lengths) > _FAR * reach and not self.softness:
+            reach = length * largest(move * self._diagonal / self.equations.lengths)
+            if reach > _FAR * self._reach and not self.softness:
+                start.settled()
                 return start, 0.0
             short, length = length, 10 * length
         if sign < 0:
             length = brentq(excess, short, length, xtol=TINY, maxiter=60, disp=False)
-            if excess(length):
-                return start, 0.0
-        return trials[length], length if sign <= 0 else 0.0
+        return (trials[length], length) if excess(length) == 0 else (start, 0.0)
 
 
 def _two_loops(pairs: deque[tuple[Array, Array, float]], inverse: Array, slope: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,7 @@ from dcmodel.functions.arrays import (
     Sparse,
     Step,
     dense,
-    scale_columns,
+    norm,
     scale_rows,
     squared,
 )
@@ -29,7 +29,18 @@ from dcmodel.prox.jacobian import Jacobian
 # The most rows for which A J S A' is formed as a dense matrix.
 _DENSE_ROWS, _DENSE_ROWS_IF_SPARSE = 2500, 400
 # Added to a sparse matrix, relative to its diagonal, so that redundant rows can be factorised.
-_NUDGE = 1e-12
+_NUDGE = 1e-13
+_WORTH_INVERTING = 4  # solves with one matrix
+
+
+class _Gram(NamedTuple):
+    """A diag(weights) A', and the inverse of a recent Newton matrix made from it."""
+
+    weights: Array
+    matrix: Array
+    updates: int = 0
+    uses: int = 0
+    inverse: Array | None = None
 
 
 class NormalEquations:
@@ -41,6 +52,7 @@ class NormalEquations:
         self.transposed = self.A.T
         self._small = self.rows <= (_DENSE_ROWS_IF_SPARSE if self.is_sparse else _DENSE_ROWS)
         self._plain: tuple[Metric, Any] | None = None
+        self._gram: _Gram | None = None
 
     @cached_property
     def _squares(self) -> Sparse:
@@ -52,9 +64,8 @@ class NormalEquations:
         return self.transposed.tocsr() if self.is_sparse else np.ascontiguousarray(self.transposed)
 
     @cached_property
-    def row_squares(self) -> Array:
-        squares = self._squares @ np.ones(self.A.shape[1])
-        return np.where(squares > 0, squares, 1.0)
+    def lengths(self) -> Array:
+        return np.sqrt(self.diagonal(np.ones(self.A.shape[1])))
 
     @cached_property
     def factorable(self) -> bool:
@@ -65,7 +76,7 @@ class NormalEquations:
     def diagonal(self, step: Step) -> Array:
         """The diagonal of A S A', with a positive number for a row of zeros."""
         if np.ndim(step) == 0:
-            return self.row_squares * step
+            return self.lengths**2 * step
         diagonal = self._squares @ step
         return np.where(diagonal > 0, diagonal, step.max())
 
@@ -75,27 +86,65 @@ class NormalEquations:
         kept = np.flatnonzero(weights)
         return scale_rows(self._columns[kept], np.sqrt(weights[kept]))
 
-    def solve(self, jacobian: Jacobian, shift: Array, rhs: Array, tolerance: float) -> Array:
+    def solve(
+        self, jacobian: Jacobian, damping: float, softness: float, rhs: Array, tolerance: float
+    ) -> Array:
+        """`damping` is relative to A S A', and `tolerance` to the right-hand side."""
         step = jacobian.step
-        weights = jacobian.diagonal * step
+        weights, diagonal = jacobian.diagonal * step, self.diagonal(step)
         if self._small:
-            part = self._weighted_columns(weights)
-            matrix = dense(part.T @ part)
-            if jacobian.coefficients.size:
-                steps = np.broadcast_to(step, weights.size)
-                images = dense(self.A @ scale_rows(jacobian.vectors, steps))
-                matrix += scale_columns(images, jacobian.coefficients) @ images.T
-            matrix.flat[:: self.rows + 1] += shift
-            return np.linalg.solve(matrix, rhs)
+            return self._solve_densely(jacobian, damping * diagonal + softness, rhs)
+        inverse: Any
+        if self.factorable:
+            # Such rows can be very ill-conditioned, so the damping follows their shape.
+            added, shift = damping, _NUDGE * diagonal + softness
+            inverse = self.factor(weights + damping * step, shift)
+        else:
+            added, shift = 0.0, damping * diagonal + softness
+            inverse = np.reciprocal(self._squares @ weights + shift).__mul__
 
         def product(d: Array) -> Array:
-            return self.A @ jacobian.dot(step * (self.transposed @ d)) + shift * d
+            push = step * (self.transposed @ d)
+            moved = jacobian.dot(push)
+            return self.A @ (moved + added * push if added else moved) + shift * d
 
-        if self.factorable:
-            inverse: Any = self.factor(weights, shift)
-        else:
-            inverse = np.reciprocal(self._squares @ weights + shift).__mul__
-        return conjugate_gradients(product, inverse, rhs, tolerance, 500)
+        return conjugate_gradients(product, inverse, rhs, tolerance, 300)
+
+    def _solve_densely(self, jacobian: Jacobian, shift: Array, rhs: Array) -> Array:
+        size = float(np.max(jacobian.step))
+        steps = np.broadcast_to(jacobian.step, jacobian.diagonal.size)
+        gram = self._gram = self._updated_gram(jacobian.diagonal * steps / size)
+        matrix = size * gram.matrix
+        if jacobian.coefficients.size:
+            images = dense(self.A @ scale_rows(jacobian.vectors, steps))
+            matrix += np.dot(images * jacobian.coefficients, images.T)
+        matrix.flat[:: self.rows + 1] += shift
+        if gram.inverse is not None:
+            move = gram.inverse @ rhs / size
+            left = rhs - matrix @ move
+            if norm(left) <= 1e-4 * norm(rhs):
+                return move + gram.inverse @ left / size
+            self._gram = gram._replace(inverse=None, uses=0)
+        elif gram.uses >= _WORTH_INVERTING:
+            self._gram = gram._replace(inverse=size * np.linalg.inv(matrix))
+        return np.linalg.solve(matrix, rhs)
+
+    def _updated_gram(self, weights: Array) -> _Gram:
+        """Between Newton steps, and between warm starts, few columns enter or leave."""
+        kept = self._gram
+        if kept is not None:
+            change = weights - kept.weights
+            changed = np.flatnonzero(np.abs(change) > 1e-15 * weights)
+            if not changed.size:
+                return kept._replace(uses=kept.uses + 1)
+            # Starting afresh now and then stops rounding errors from adding up.
+            updates = kept.updates + changed.size
+            if updates < np.count_nonzero(weights) / 2 and not self.is_sparse:
+                part = self._columns[changed]
+                matrix = kept.matrix + np.dot(part.T * change[changed], part)
+                return _Gram(weights, matrix, updates)
+        part = self._weighted_columns(weights)
+        return _Gram(weights, dense(part.T @ part))
 
     def factor(self, weights: Step, shift: Array) -> SparseFactor:
         part = self._weighted_columns(weights)
