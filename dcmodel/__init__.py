@@ -1,3 +1,37 @@
 """Difference-of-convex optimisation, written in CVXPY atoms."""
 
+import cvxpy as _cvxpy
+from cvxpy import Maximize, Minimize
+
+from dcmodel import algorithms, extend
+from dcmodel.errors import DCError
+from dcmodel.penalties import (
+    capped_l1,
+    l1_minus_l2,
+    log_penalty,
+    mcp,
+    scad,
+    transformed_l1,
+    trimmed_l1,
+)
+from dcmodel.problem import Problem
+from dcmodel.problem import solve_cvxpy_problem as _solve_cvxpy_problem
+
 __version__ = "0.1.0"
+__all__ = [
+    "DCError",
+    "Maximize",
+    "Minimize",
+    "Problem",
+    "algorithms",
+    "capped_l1",
+    "extend",
+    "l1_minus_l2",
+    "log_penalty",
+    "mcp",
+    "scad",
+    "transformed_l1",
+    "trimmed_l1",
+]
+
+_cvxpy.Problem.register_solve("dcmodel", _solve_cvxpy_problem)

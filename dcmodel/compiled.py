@@ -18,7 +18,7 @@ from dcmodel.reporting.analysis import Analysis, obstacle_text
 from dcmodel.reporting.progress import IterationLog
 from dcmodel.reporting.result import Result, State, history_of
 from dcmodel.solving import status
-from dcmodel.solving.certificate import Certificate, violation_at
+from dcmodel.solving.certificate import Certificate
 from dcmodel.solving.local import LocalSolve, Outcome
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.monitor import Monitor, Record, Watcher
@@ -87,12 +87,12 @@ class Compiled:
         self, method: Algorithm, options: Options, settings: Settings, previous: Run | None
     ) -> tuple[Outcome, Result]:
         """Solve from the variables' values, and change none of them."""
-        began, model, sign = time.perf_counter(), self.problem.model, self.translation.sign
+        began, sign = time.perf_counter(), self.translation.sign
         monitor = Monitor(options.max_iter, self._watchers(options))
         with np.errstate(all="ignore"):
             outcome = self._outcome(method, options, settings, previous, monitor)
             run = outcome.run
-            value = _LIMITS.get(outcome.status, run.objective if model.n else model.constant)
+            value = _LIMITS.get(outcome.status, run.objective)
         figures = run.iterate.auxiliary.items()
         return outcome, Result(
             outcome.status,
@@ -120,11 +120,6 @@ class Compiled:
             settings = replace(settings, warm=previous.multipliers)
         if problem.h.empty:
             return self._without_a_run(Ending.INFEASIBLE, given, settings)
-        if problem.n == 0:
-            holds = violation_at(problem, Iterate(given, 0.0)) <= settings.tol
-            return self._without_a_run(
-                Ending.CERTIFIED if holds else Ending.INFEASIBLE, given, settings
-            )
         try:
             x = self.start(given, settings, forgiving=resumed)
         except ProvedInfeasible:
@@ -143,9 +138,7 @@ class Compiled:
         )
 
     def _without_a_run(self, ending: Ending, x: Array, settings: Settings) -> Outcome:
-        model, certified = self.problem.model, ending is Ending.CERTIFIED
-        certificate = Certificate(0.0, 0.0, "global") if certified else Certificate()
-        run = Run(ending, Iterate(x, math.inf), model.value(x), certificate, model.no_multipliers())
+        run = Run(ending, Iterate(x, math.inf), self.problem.model.value(x), Certificate())
         return Outcome(run, *status.status_of(self.problem, run, settings, False))
 
     def _watchers(self, options: Options) -> list[Watcher]:

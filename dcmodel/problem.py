@@ -12,8 +12,10 @@ import cvxpy as cp
 import numpy as np
 
 from dcmodel.algorithms import Algorithm
+from dcmodel.analysis.layout import leaf_value
 from dcmodel.analysis.translation import Translator
 from dcmodel.compiled import Compiled
+from dcmodel.envelope import EnvelopeValue, Point, envelope_of
 from dcmodel.errors import DCError, unknown_name
 from dcmodel.functions.arrays import dense
 from dcmodel.reporting.analysis import Analysis
@@ -149,6 +151,16 @@ class Problem:
             print(f"\n{self._result}")
         return result.value
 
+    def envelope(self, mu: float, at: Point | None = None) -> EnvelopeValue:
+        """The difference of the two sides' Moreau envelopes, with its gradient. Nothing changes.
+
+        Args:
+            mu: the smoothing step.
+            at: a dictionary from variables to values, or for a problem with one variable, its
+                value. It need not be feasible. Variables left out are at their current values.
+        """
+        return envelope_of(self._compile(), mu, at)
+
     def _translating(self) -> Translator:
         if self._translator is None:
             self._translator = Translator(self._objective, list(self._constraints))
@@ -157,7 +169,7 @@ class Problem:
     def _compile(self) -> Compiled:
         """The compiled model, made again if a parameter has changed."""
         translator = self._translating()
-        values = [np.array(dense(parameter.value)) for parameter in translator.parameters]
+        values = [np.array(dense(leaf_value(parameter))) for parameter in translator.parameters]
         if self._compiled is None or not all(map(np.array_equal, values, self._compiled_at)):
             self._compiled, self._compiled_at = Compiled(translator.translate()), values
         return self._compiled

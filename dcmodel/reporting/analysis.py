@@ -7,7 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from dcmodel.algorithms import Algorithm
-from dcmodel.analysis.translation import Source, Translation
+from dcmodel.analysis.sources import Source
+from dcmodel.analysis.translation import Translation
 from dcmodel.dispatch import METHODS, choose
 from dcmodel.reporting.tables import Displayed, Table
 from dcmodel.structure.decomposition import Decomposition
