@@ -103,13 +103,15 @@ class Surroundings:
             push = 1e-3 * _NUDGE * problem.size_of(x) * problem.units
             landed = [h.prox(x - step * force + side * push, step) for side in (1, -1)]
             held = (landed[0] == x) & (landed[1] == x)
+        if held.all():
+            return False
         basis = np.diag(problem.units)[:, ~held]
         bend = problem.f.hessian_product(x, basis) - problem.g.hessian_product(x, basis)
         if not np.isfinite(bend).all():
             return True
         values = np.linalg.eigvalsh(basis.T @ bend)
         # With no curvature along some direction, a higher derivative may still descend.
-        return bool(values.size and values[0] <= 1e-9 * values[-1])
+        return bool(values[0] <= 1e-9 * values[-1])
 
     def _past_a_saddle(self) -> Iterator[Array]:
         """Nudge x each way and watch the method: at a minimum it comes back."""
