@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -154,25 +155,28 @@ class Dual:
             raise StepFailed(_MISSED)
 
     def _newton(self, trial: Trial) -> Iterator[Trial]:
-        # Damping is in proportion to the error, and rises whenever a step has to be cut.
         assert trial.jacobian is not None
         full_rank = np.count_nonzero(trial.jacobian.diagonal) > 1.1 * self.b.size
-        caution = (1e-8 if full_rank else 1e-3) / max(trial.size, trial.error)
+        damping = (1e-8 if full_rank else 1e-3) * trial.error / max(trial.size, trial.error)
         record = trial.error
         while trial.jacobian is not None:
-            damping = min(max(caution * trial.error, 1e-13), 1.0)
+            damping = min(max(damping, 1e-13), 1.0)
             share = min(0.1, trial.error / max(trial.size, TINY))
             share = max(share, 0.1 * trial.tolerance / trial.error)
             move = self.equations.solve(
                 trial.jacobian, damping, self.softness, trial.residual, share
             )
-            caution = damping / trial.error
+            before = trial.error
             trial, length = self._search(trial, move, record, (0.0, 0.5))
             if length == 0:
                 return
             yield trial
             record = min(record, trial.error)
-            caution /= 4 * length if length >= 1 else length
+            if length >= 1:
+                damping *= min(trial.error / before, 1.0) / (4 * length)
+            else:
+                # Raising it in full would zigzag along the narrow valleys of a degenerate dual.
+                damping *= math.sqrt(0.1 / length)
 
     def _lbfgs(self, trial: Trial) -> Iterator[Trial]:
         pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)

@@ -47,7 +47,7 @@ class Ramps:
         heights, rates = self._piece(height, rate, start, end, left[self.group], right[self.group])
         slope = self.totals(rates) + softness
         root = (self.totals(heights) - level) / np.where(slope > 0, slope, 1.0)
-        for group in np.flatnonzero(slope == 0):
+        for group in np.flatnonzero(slope == 0).tolist():
             root[group] = self._flat_root(group, left[group], right[group], root[group])
         return np.clip(root, self.least, self.most)
 
