@@ -12,7 +12,7 @@ from dcmodel.algorithms.convex_steps import convex_steps
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.structure.decomposition import Decomposition, Obstacle
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class CCP(Algorithm):
         "cluster point is critical. A feasible point may not be found."
     )
     iterations = 2000
+    exact_prox = False
 
     penalty: float | None = None
     growth: float | None = None
@@ -39,6 +40,9 @@ class CCP(Algorithm):
         self.require_positive("penalty", "growth", "step")
         if self.growth is not None and self.growth < 1:
             raise DCError(f"CCP: growth must be at least 1, not {self.growth!r}.")
+
+    def obstacle(self, problem: Decomposition) -> Obstacle | None:
+        return None
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         if settings.accelerate:

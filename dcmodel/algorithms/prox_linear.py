@@ -32,6 +32,7 @@ class ProxLinear(Algorithm):
         "every cluster point is critical."
     )
     iterations = 2000
+    exact_prox = False
 
     step: float | None = None
     form: str | None = None

@@ -24,6 +24,7 @@ from dcmodel.subproblems.triples import Triples
 
 # The smallest `zoom`. Below it, rounding in the cones outweighs the gain in accuracy.
 CLOSEST = 1e-3
+_RANGE = 1e6  # of the costs in one program
 
 
 @dataclass(frozen=True)
@@ -203,10 +204,10 @@ class LocalModel:
         pull = Triples(np.arange(n), np.arange(n), terms.proximal * self.radius**2)
         P = Triples.join([self._curvature(terms), pull])
         steepest = max(largest(q), largest(P.values)) or 1.0
-        cost = min(steepest, max(self.sizes.objective, 1e-6 * steepest, largest(pull.values)))
+        cost = min(steepest, max(self.sizes.objective, steepest / _RANGE, largest(pull.values)))
         if terms.penalties is not None:
-            q[self._columns :] = terms.penalties[owners] * slack_units
             cost = max(cost, largest(terms.penalties[origin[soft]] * np.maximum(values[soft], 0)))
+            q[self._columns :] = np.minimum(terms.penalties[owners] * slack_units, _RANGE * cost)
         b = np.concatenate([-values / units, *self._b, np.zeros(owners.size)])
         cones = tuple(cone for cone in (*self._cones, Cone("nonneg", 1, owners.size)) if cone.rows)
         P = P._replace(values=P.values / cost)
