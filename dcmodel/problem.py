@@ -48,6 +48,7 @@ class Problem:
         self._compiled: Compiled | None = None
         self._compiled_at: list[Any] = []
         self._previous: Run | None = None
+        self._memory: dict[str, Any] = {}
 
     @property
     def objective(self) -> cp.Minimize | cp.Maximize:
@@ -138,7 +139,7 @@ class Problem:
             accelerate, tol, max_iter, time_limit, starts, seed, executor,
             solver, solver_options, callback, verbose,
         )  # fmt: skip
-        settings, compiled = options.settings(), self._compile()
+        settings, compiled = replace(options.settings(), memory=self._memory), self._compile()
         method, analysed = compiled.method(algorithm), time.perf_counter()
         if verbose:
             print(compiled.analysis)
@@ -176,7 +177,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         caches = {"_translator": None, "_compiled": None, "_compiled_at": [], "_previous": None}
-        return {**vars(self), **caches}
+        return {**vars(self), **caches, "_memory": {}}
 
     def __str__(self) -> str:
         lines = [f"subject to {constraint}" for constraint in self._constraints]

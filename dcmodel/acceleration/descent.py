@@ -10,48 +10,31 @@ import numpy as np
 from dcmodel.acceleration.newton import newton_jump
 from dcmodel.acceleration.splitting import Landing, Splitting
 from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import EPSILON, Array, largest
-from dcmodel.functions.model import Multipliers
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.functions.arrays import EPSILON, Array
 
 _FIRST_JUMP = 3
 _STILL = 4 * EPSILON
 
 
-def accelerated_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-    """The accelerated form of pDCAe and, with the penalty taken to infinity, of both ALMs."""
-    splitting, rows = Splitting.of(problem), problem.equalities
-    if rows and settings.warm is not None:
-        splitting.multipliers = settings.warm.equality[rows.rows] * rows.lengths
-    none = problem.model.no_multipliers()
-    for landing, residual in descend(splitting, x):
-        multipliers, misfit = None, 0.0  # a prox lands inside h's sets
-        if rows:
-            misfit = largest(rows.unit_A @ landing.x - rows.unit_b) / splitting.size_of(landing.x)
-            multipliers = Multipliers(
-                none.inequality, rows.spread(landing.multipliers / rows.lengths)
-            )
-        yield Iterate(landing.x, residual, landing.objective, multipliers, infeasibility=misfit)
-
-
-def descend(splitting: Splitting, x: Array) -> Iterator[tuple[Landing, float]]:
+def descend(
+    splitting: Splitting, x: Array, step: float | None = None, jumps: bool = True
+) -> Iterator[tuple[Landing, float]]:
     """Points with falling objective, each with the relative length of the step that led to it."""
-    slope = splitting.concave_part(x)[1]
-    step = splitting.first_step(x, splitting.f.value_and_gradient(x)[1] - slope)
-    here = splitting.advance(x, slope, step)
+    slope, smooth = splitting.concave_part(x)[1], splitting.f.value_and_gradient(x)
+    step = step or splitting.first_step(x, smooth[1] - slope)
+    here = splitting.advance(x, slope, step, smooth=smooth)
     residual = splitting.norm(here.x - x) / splitting.size_of(here.x)
-    previous, momentum = here.x, 1.0
+    previous, momentum = here, 1.0
     wait = patience = _FIRST_JUMP
     still = 0
     while still < 3:
         yield here, residual
         wait -= 1
-        if wait <= 0:
+        if jumps and wait <= 0:
             jumped, cost = _jump(splitting, here, residual)
             if jumped is not None:
                 here, residual, whole = jumped
-                previous, momentum = here.x, 1.0
+                previous, momentum = here, 1.0
                 patience = max(_FIRST_JUMP, patience // 2)
                 wait = 1 if whole else max(patience, cost // 2)
                 still = still + 1 if residual <= _STILL else 0
@@ -59,16 +42,17 @@ def descend(splitting: Splitting, x: Array) -> Iterator[tuple[Landing, float]]:
             patience *= 2
             wait = max(patience, cost)
         following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-        y = here.x + (momentum - 1) / following * (here.x - previous)
-        landing = _improving_step(splitting, y, here) if momentum > 1 else None
+        share = (momentum - 1) / following
+        y = here.x + share * (here.x - previous.x)
+        landing = _improving_step(splitting, y, here, previous, share) if share else None
         if landing is None:
-            y, following = here.x, 1.0 if momentum > 1 else following
-            landing = splitting.advance(y, here.concave_slope, here.next_step)
+            y, following = here.x, 1.0 if share else following
+            landing = splitting.advance(y, here.concave_slope, here.next_step, smooth=here.smooth)
         elif (y - landing.x) @ ((landing.x - here.x) / splitting.metric) > 0:
             following = 1.0
         residual = splitting.norm(landing.x - y) / splitting.size_of(landing.x)
         still = still + 1 if residual <= _STILL else 0
-        previous, here, momentum = here.x, landing, following
+        previous, here, momentum = here, landing, following
     yield here, residual
 
 
@@ -76,9 +60,16 @@ def _noise(here: Landing) -> float:
     return 100 * EPSILON * abs(here.objective)
 
 
-def _improving_step(splitting: Splitting, y: Array, here: Landing) -> Landing | None:
+def _improving_step(
+    splitting: Splitting, y: Array, here: Landing, previous: Landing, share: float
+) -> Landing | None:
+    smooth = None
+    if here.smooth and previous.smooth:  # a quadratic's gradient extrapolates as the points do
+        value, gradient = here.smooth
+        ahead = gradient + share * (gradient - previous.smooth[1])
+        smooth = value + (gradient + ahead) @ (y - here.x) / 2, ahead
     try:
-        landing = splitting.advance(y, here.concave_slope, here.next_step, tries=6)
+        landing = splitting.advance(y, here.concave_slope, here.next_step, 6, smooth)
     except StepFailed:
         return None
     return landing if landing.objective <= here.objective + _noise(here) else None

@@ -33,9 +33,8 @@ def newton_jump(splitting: Splitting, at: Landing) -> Jump | None:
     """
     x, step = at.x, at.step
     root = np.sqrt(step) * splitting.root * np.ones(x.size)
-    forward = x - step * splitting.metric * (
-        splitting.f.value_and_gradient(x)[1] - at.concave_slope
-    )
+    gradient = (at.smooth or splitting.f.value_and_gradient(x))[1]
+    forward = x - step * splitting.metric * (gradient - at.concave_slope)
     linearised = _linearised_prox(splitting, forward, step, root)
     if linearised is None:
         return None

@@ -17,11 +17,15 @@ from dcmodel.structure.decomposition import Decomposition
 from dcmodel.structure.equalities import Equalities
 
 _MOST_BACKTRACKS = 120
+_ROUNDING = 10 * EPSILON
 
 
 class Smooth(Protocol):
     @property
     def work(self) -> int: ...
+
+    @property
+    def is_quadratic(self) -> bool: ...
 
     def __call__(self, x: Array) -> float: ...
 
@@ -39,6 +43,7 @@ class Landing(NamedTuple):
     step: float  # the step size that was accepted
     next_step: float  # the one to try next
     multipliers: Array  # of the equalities, with rows of length one
+    smooth: tuple[float, Array] | None  # f's value and gradient at x, if f is quadratic
 
 
 @dataclass
@@ -93,35 +98,49 @@ class Splitting:
         curvature = self.norm(change) / self.norm(direction)
         return min(step, 1 / curvature) if 0 < curvature < math.inf else step
 
-    def advance(self, y: Array, slope: Array | float, step: float, tries: int = 0) -> Landing:
-        """A step from y with g linearised by `slope`, shortened until f lies under its model."""
-        value, gradient = self.f.value_and_gradient(y)
+    def advance(
+        self,
+        y: Array,
+        slope: Array | float,
+        step: float,
+        tries: int = _MOST_BACKTRACKS,
+        smooth: tuple[float, Array] | None = None,
+    ) -> Landing:
+        """A step from y with g linearised by `slope`, shortened until f lies under its model.
+
+        `smooth` is f's value and gradient at y, if the caller has them.
+        """
+        value, gradient = smooth or self.f.value_and_gradient(y)
         force = self.metric * (gradient - slope)
         if not (math.isfinite(value) and math.isfinite(force @ force)):
             raise StepFailed("the objective or its gradient is not finite")
-        for _ in range(tries or _MOST_BACKTRACKS):
+        for _ in range(tries):
             x = self.prox(y - step * force, step)
             move = x - y
-            squares, change = move @ (move / self.metric), gradient @ move
-            reached = self.f(x)
-            excess = reached - value - change
-            noise = 100 * EPSILON * (abs(value) + abs(change))
-            if math.isfinite(reached) and excess * step > squares / 2 and excess < 1e4 * noise:
-                excess = self._excess_from_gradients(x, gradient, move)
-            elif abs(excess) <= noise:
-                excess = squares / (2 * step)
+            squares = move @ (move / self.metric)
+            if self.f.is_quadratic:
+                reached, _ = there = self.f.value_and_gradient(x)
+                excess = (there[1] - gradient) @ move / 2
+            else:
+                reached, there = self.f(x), None
+                excess = self._excess(x, reached - value, abs(value), gradient, move)
             limit = squares / (2 * excess) if excess > 0 else math.inf
+            if squares <= _ROUNDING**2 * (x @ (x / self.metric)):
+                limit = step  # so short a move says nothing about curvature
             if math.isfinite(reached) and limit >= step * (1 - 1e-9):
                 subtracted, new_slope = self.concave_part(x)
                 objective = reached + self.h.value(x) - subtracted
                 if objective < math.inf:
-                    grown = step * (4 if limit > 100 * step else 1.2 if limit > 1.5 * step else 1)
-                    return Landing(x, objective, new_slope, step, grown, self.multipliers)
+                    grown = step * (4 if limit > 100 * step else 1.1 if limit > 1.5 * step else 1)
+                    return Landing(x, objective, new_slope, step, grown, self.multipliers, there)
             step = min(max(0.9 * limit, step / 10), step / 1.5) if limit < step else step / 4
             if step < TINY:
                 break
         raise StepFailed("no step size gives descent")
 
-    def _excess_from_gradients(self, x: Array, gradient: Array, move: Array) -> float:
-        """Near a solution, differences of values are rounding error, but gradients still tell."""
-        return float((self.f.value_and_gradient(x)[1] - gradient) @ move) / 2
+    def _excess(self, x: Array, rise: float, size: float, gradient: Array, move: Array) -> float:
+        """How far f(x) lies above its tangent. Where values are too close to tell, gradients do."""
+        excess = rise - gradient @ move
+        if abs(excess) < 1e4 * EPSILON * size:
+            return float((self.f.value_and_gradient(x)[1] - gradient) @ move) / 2
+        return float(excess)

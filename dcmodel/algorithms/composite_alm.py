@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcmodel.acceleration.descent import accelerated_iterates
+from dcmodel.acceleration.automatic import accelerated_iterates
 from dcmodel.algorithms.augmented import AugmentedStep, needs_equalities, spectrum
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.steps import Backtracking, relative

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from dcmodel.acceleration.descent import accelerated_iterates
+from dcmodel.acceleration.automatic import accelerated_iterates
 from dcmodel.algorithms.augmented import AugmentedStep, needs_equalities, spectrum
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.oracles import concave_side

@@ -27,7 +27,7 @@ class Anchored:
 
     def __init__(self, function: Function, centre: Array, step: Step) -> None:
         self._function, self.centre, self.step = function, centre, step
-        self.work = function.work
+        self.work, self.is_quadratic = function.work, function.is_quadratic
 
     def __call__(self, x: Array) -> float:
         return self._function(x) + (x - self.centre) @ ((x - self.centre) / self.step) / 2

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from dcmodel.acceleration.descent import accelerated_iterates
+from dcmodel.acceleration.automatic import accelerated_iterates
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.oracles import kinked_side
 from dcmodel.algorithms.steps import Backtracking, relative

@@ -184,6 +184,13 @@ class Function:
         self.weights[place[place >= 0]] = weights[place >= 0]
         self.constant = constant
 
+    @classmethod
+    def of_all(cls, graph: Graph, weights: Array) -> Function:
+        """The function on a graph that has nothing to prune."""
+        function = cls.__new__(cls)
+        function.graph, function.weights, function.constant = graph, weights, 0.0
+        return function
+
     def __bool__(self) -> bool:
         return bool(self.weights.any())
 

@@ -12,6 +12,26 @@ from dcmodel.functions.arrays import Array, Sparse, dense, digest, generic_vecto
 from dcmodel.limits import check_expansion
 
 _SMALL_SIDE = 400
+_WORTH_REMEMBERING = 100_000  # entries
+
+
+class _Recent:
+    """The last few products with a large matrix. A method, the certificate and the search for
+    an escape all evaluate the same point, and each would cost a pass over the data."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._pairs: tuple[tuple[Array, Array], ...] = ()
+
+    def product(self, matrix: Sparse, v: Array) -> Array:
+        if v.ndim > 1:
+            return matrix @ v
+        for known, product in self._pairs:
+            if known[0] == v[0] and (known == v).all():
+                return product.copy()
+        product = matrix @ v if v.any() else np.zeros(matrix.shape[0])
+        self._pairs = ((v.copy(), product.copy()), *self._pairs)[: self._count]
+        return product
 
 
 class Matrix:
@@ -21,6 +41,8 @@ class Matrix:
         compressed = isinstance(array, np.ndarray) or array.format in ("csr", "csc")
         self._array = array if compressed else array.tocsr()
         self.shape: tuple[int, int] = array.shape
+        costly = self.entries >= max(_WORTH_REMEMBERING, 4 * sum(self.shape))
+        self._recent, self._recent_transposed = (_Recent(2), _Recent(1)) if costly else (None, None)
 
     @property
     def array(self) -> Sparse:
@@ -44,10 +66,16 @@ class Matrix:
         return self.array if self.is_dense else self.array.tocsr()
 
     def dot(self, v: Array) -> Array:
-        return self._array @ v
+        return self._recent.product(self._array, v) if self._recent else self._array @ v
 
     def transpose_dot(self, y: Array) -> Array:
+        if self._recent_transposed:
+            return self._recent_transposed.product(self._transposed, y)
         return self._transposed @ y
+
+    def columns(self, indices: Array) -> Matrix:
+        array = self.array
+        return Matrix(array.take(indices, axis=1) if self.is_dense else array[:, indices])
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -96,6 +124,16 @@ class RepeatedMatrix(Matrix):
     @property
     def entries(self) -> int:
         return self._factor.entries * self._copies
+
+    def columns(self, indices: Array) -> Matrix:
+        """Still a repeated matrix, if the columns are whole rows of X."""
+        copies = self._copies
+        rows = indices[::copies] // copies
+        if self._on_left and np.array_equal(
+            indices, (rows[:, None] * copies + np.arange(copies)).ravel()
+        ):
+            return RepeatedMatrix(self._factor.columns(rows), copies, True)
+        return super().columns(indices)
 
     def _times(self, factor: Sparse, v: Array) -> Array:
         inner, extra = factor.shape[1], v.shape[1:]

@@ -21,13 +21,12 @@ _ROUNDING = 1e-6
 
 
 def default_start(problem: Decomposition) -> Array:
-    """Near the origin, but well inside the bounds, and with no symmetry."""
-    lower, upper, size = problem.h.lower, problem.h.upper, problem.length * problem.units
-    if not problem.h.taken_rows.any():
-        return _JITTER * size * generic_vector(problem.n)
-    margin = np.clip((upper - lower) / 2, 0.0, size)
-    centre = np.clip(0.0, lower + margin, upper - margin)
-    return centre + _JITTER * margin * generic_vector(problem.n)
+    """Near the origin or a kink, otherwise well inside the bounds, and with no symmetry."""
+    part, size = problem.h.separable, problem.length * problem.units
+    margin = np.clip((part.upper - part.lower) / 2, 0.0, size)
+    jitter = _JITTER * margin * generic_vector(problem.n)
+    inset = np.where(problem.h.slope_sizes() > 0, 2 * np.abs(jitter), margin)
+    return np.clip(part.kink, part.lower + inset, part.upper - inset) + jitter
 
 
 def is_inside(problem: Decomposition, x: Array) -> bool:

@@ -1,0 +1,81 @@
+"""Functions of a few variables, with the others held fixed. Constants are dropped."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.forms import Form
+from dcmodel.functions.graph import Function, Graph, Node
+from dcmodel.functions.linear import Block, Pick
+from dcmodel.functions.norms import Norm2, SumLargest
+from dcmodel.prox.blocks import Terms
+from dcmodel.prox.joint import JointProx
+
+
+def can_restrict(h: JointProx, *functions: Function) -> bool:
+    flat = not any(node.arg.level for function in functions for node in function.graph.nodes)
+    return flat and all(isinstance(block, Terms) for block in h.blocks)
+
+
+def _places(kept: Array, n: int) -> Array:
+    place = np.full(n, -1)
+    place[kept] = np.arange(kept.size)
+    return place
+
+
+def restricted_prox(h: JointProx, kept: Array) -> JointProx:
+    """h in the kept variables, which hold all or none of each group."""
+    place, blocks = _places(kept, h.graph.n), []
+    for block in h.blocks:
+        assert isinstance(block, Terms)
+        rows = np.flatnonzero(place[block.cols[:, 0]] >= 0)
+        if rows.size:
+            frame = replace(block.frame.take(rows), cols=place[block.cols[rows]])
+            blocks.append(replace(block, frame=frame, node=None, weights=block.weights[rows]))
+    graph = Graph(kept.size, ())
+    return replace(h, graph=graph, separable=h.separable.take(kept), blocks=blocks, constant=0.0)
+
+
+def restricted(function: Function, kept: Array, x: Array, without: Node | None = None) -> Function:
+    """The function of x[kept], leaving out one node if asked."""
+    place, fixed = _places(kept, x.size), x.copy()
+    fixed[kept] = 0.0
+    nodes, weights, start = [], [function.weights[kept]], kept.size
+    for node in function.graph.nodes:
+        if node is without:
+            continue
+        smaller, rows = _restricted_node(node, place, fixed)
+        if smaller is not None:
+            nodes.append(replace(smaller, start=start))
+            weights.append(function.weights[node.outputs][rows])
+            start += smaller.rows
+    return Function.of_all(Graph(kept.size, nodes), np.concatenate(weights))
+
+
+def _restricted_node(node: Node, place: Array, fixed: Array) -> tuple[Node | None, Array | slice]:
+    """The node on the kept variables, and which of its rows are left."""
+    linear = node.arg.linear
+    cols = place[linear.cols]
+    live = cols >= 0
+    if not live.any():
+        return None, slice(0)
+    offset = node.arg(fixed) if fixed.any() else node.arg.offset
+    if isinstance(linear, Block):
+        block = Block(linear.matrix.columns(np.flatnonzero(live)), cols[live], linear.factor)
+        return replace(node, arg=Form([block], offset)), slice(None)
+    directions, rows = node.directions, np.flatnonzero(live.reshape(-1, node.width).any(axis=1))
+    if node.rows == 1 and _ignores_zeros(node):
+        entries = np.flatnonzero(live | (offset != 0))
+        directions = directions[entries]
+    else:
+        entries = node.entries(rows)
+    pick = Pick(np.maximum(cols[entries], 0), linear.scale[entries] * live[entries])
+    return replace(node, arg=Form([pick], offset[entries]), directions=directions), rows
+
+
+def _ignores_zeros(node: Node) -> bool:
+    kernel = node.kernel
+    return isinstance(kernel, Norm2) or (isinstance(kernel, SumLargest) and kernel.absolute)

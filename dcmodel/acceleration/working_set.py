@@ -1,0 +1,161 @@
+"""Large models with sparse solutions: solve on the variables that want to move, then look again."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from dcmodel.acceleration.descent import descend
+from dcmodel.acceleration.gram import Gram, GramModel, least_squares_node
+from dcmodel.acceleration.restriction import can_restrict, restricted, restricted_prox
+from dcmodel.acceleration.splitting import Smooth, Splitting
+from dcmodel.errors import StepFailed
+from dcmodel.functions.arrays import EPSILON, TINY, Array, largest, rms
+from dcmodel.functions.linear import Block
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.prox.joint import JointProx
+from dcmodel.structure.decomposition import Decomposition
+
+_LEAST_VARIABLES, _LEAST_WORK = 200, 50_000
+_FEWEST_NEWCOMERS = 100
+_CONTINUATION = 0.3  # each stage's weight on h, relative to the last
+_STAGE_STEPS, _FINAL_STEPS = 40, 1000
+# A start this near the kinks, relative to the natural length, is taken to be on them.
+_SNAP = 0.05
+
+
+def suits_working_sets(problem: Decomposition) -> bool:
+    large = problem.n >= _LEAST_VARIABLES and problem.f.work >= _LEAST_WORK
+    return (
+        large
+        and bool(problem.h)
+        and not problem.equalities
+        and can_restrict(problem.h, problem.f, problem.g)
+    )
+
+
+def moving(h: JointProx, x: Array) -> Array:
+    """A mask of the variables that no kink or bound holds. A group moves as a whole."""
+    mask = h.separable.free(x)
+    for block in h.blocks:
+        cols = block.cols
+        mask[cols] = (x[cols] != block.frame.centre).any(axis=1, keepdims=True)  # type: ignore[attr-defined]
+    return mask
+
+
+class WorkingSets:
+    def __init__(self, problem: Decomposition, settings: Settings) -> None:
+        self._problem, self._settings = problem, settings
+        self._whole, self._slopes = Splitting.of(problem), problem.h.slope_sizes()
+        self._step: float | None = None
+        self._node, self._gram = least_squares_node(problem.f), None
+        if self._node is not None:
+            block, weights = self._node.arg.linear, problem.f.weights[self._node.outputs]
+            assert isinstance(block, Block)
+            kept = settings.memory.get("gram")
+            reusable = kept is not None and kept.describes(block, weights)
+            self._gram = settings.memory["gram"] = (
+                kept if reusable else Gram(block, weights, problem.n)
+            )
+
+    def snapped(self, x: Array) -> Array:
+        """x moved on to h's kinks, if that is a short way for every variable that has one."""
+        problem, h = self._problem, self._problem.h
+        sloped = self._slopes > 0
+        reach = _SNAP * problem.length * problem.units
+        near = h.prox(x, h.uniform(reach / np.where(sloped, self._slopes, math.inf) + TINY))
+        return x if moving(h, near)[sloped].any() else near
+
+    def suit(self, x: Array) -> bool:
+        return 3 * np.count_nonzero(moving(self._problem.h, x)) <= x.size
+
+    def iterates(self, x: Array) -> Generator[Iterate, None, Array]:
+        """One iterate for each working set. It returns the point at which they stop paying."""
+        problem, whole = self._problem, self._whole
+        objective, gradient, force = self._evaluate(x)
+        factor = self._first_factor(x, force)
+        probe = self._step or problem.length / max(largest(force * whole.root), TINY)
+        idle = 0
+        while idle < 3:
+            h = problem.h.scaled(factor) if factor > 1 else problem.h
+            wanted, complete = self._choose(h, x, force, probe)
+            if 3 * np.count_nonzero(wanted) > 2 * x.size:
+                break
+            new = self._solve_on(wanted, h, x, gradient, factor > 1, complete)
+            reached = self._evaluate(new)
+            if not reached[0] <= objective + 1e3 * EPSILON * abs(objective) and factor == 1:
+                if self._gram is None:
+                    break
+                self._gram = None  # single precision cannot resolve this model
+                continue
+            idle = (
+                idle + 1
+                if factor == 1 and whole.norm(new - x) <= 4 * EPSILON * whole.norm(x)
+                else 0
+            )
+            x, (objective, gradient, force), probe = new, reached, self._step or probe
+            step = probe * whole.metric
+            residual = whole.norm(x - problem.h.prox(x - step * force, step)) / whole.size_of(x)
+            yield Iterate(x, residual, objective, infeasibility=0.0)
+            factor = factor * _CONTINUATION if factor * _CONTINUATION > 1.5 else 1.0
+        return x
+
+    def _evaluate(self, x: Array) -> tuple[float, Array, Array]:
+        """The objective, the gradient of f, and that of f - g."""
+        value, gradient = self._problem.f.value_and_gradient(x)
+        subtracted, slope = self._whole.concave_part(x)
+        return value + self._problem.h.value(x) - subtracted, gradient, gradient - slope
+
+    def _first_factor(self, x: Array, force: Array) -> float:
+        """From a start with every kink active, h begins heavy enough to let few variables move."""
+        sloped = self._slopes > 0
+        if not sloped.any() or moving(self._problem.h, x)[sloped].any():
+            return 1.0
+        factor = _CONTINUATION * largest(force[sloped] / self._slopes[sloped])
+        return min(factor, 1e6) if factor > 1.5 else 1.0
+
+    def _choose(self, h: JointProx, x: Array, force: Array, probe: float) -> tuple[Array, bool]:
+        """The moving variables with the held ones that are pushed hardest, and whether so few
+        were added that the set is probably the last."""
+        step = probe * self._whole.metric
+        wanted, urge = moving(h, x), np.abs(x - h.prox(x - step * force, step)) / self._whole.root
+        count = np.count_nonzero(wanted)
+        urge[wanted] = 0.0
+        for block in h.blocks:
+            urge[block.cols] = urge[block.cols].max(axis=1, keepdims=True)
+        pushed = urge[urge > 0]
+        room = max(_FEWEST_NEWCOMERS, count)
+        bar = np.partition(pushed, -room)[-room] if pushed.size > room else TINY
+        return wanted | (urge >= bar), pushed.size <= 0.02 * count
+
+    def _solve_on(
+        self, wanted: Array, h: JointProx, x: Array, gradient: Array, rough: bool, complete: bool
+    ) -> Array:
+        problem, gram, count = self._problem, self._gram, int(np.count_nonzero(wanted))
+        if count == 0:
+            return x
+        f: Smooth
+        if gram is not None and gram.pays_for(count):
+            gram.cover(wanted, exactly=bool(h.blocks))
+            kept = gram.variables
+            start = x[kept]
+            f = GramModel(gram, restricted(problem.f, kept, x, self._node), start, gradient[kept])
+        else:
+            kept = np.flatnonzero(wanted)
+            start, f = x[kept], restricted(problem.f, kept, x)
+        g = restricted(problem.g, kept, x) or None
+        part = Splitting(f, restricted_prox(h, kept), g, None, problem.units[kept], problem.length)
+        share = 0.1 if rough else 1e-6 if complete else 0.02
+        steps = descend(part, start, self._step, jumps=not rough)
+        goal = None
+        for landing, residual in itertools.islice(steps, _STAGE_STEPS if rough else _FINAL_STEPS):
+            self._settings.deadline.check()
+            goal = max(share * residual, 1e-6 * self._settings.tol) if goal is None else goal
+            if residual <= goal:
+                break
+        self._step, new = landing.step, x.copy()
+        new[kept] = landing.x
+        return new
