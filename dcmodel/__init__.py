@@ -3,7 +3,8 @@
 import cvxpy as _cvxpy
 from cvxpy import Maximize, Minimize
 
-from dcmodel import algorithms, extend
+from dcmodel import algorithms, extend, plot
+from dcmodel.comparison import compare
 from dcmodel.errors import DCError
 from dcmodel.penalties import (
     capped_l1,
@@ -25,10 +26,12 @@ __all__ = [
     "Problem",
     "algorithms",
     "capped_l1",
+    "compare",
     "extend",
     "l1_minus_l2",
     "log_penalty",
     "mcp",
+    "plot",
     "scad",
     "transformed_l1",
     "trimmed_l1",

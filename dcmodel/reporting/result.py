@@ -25,20 +25,27 @@ class History:
         stationarity: the method's own relative residual, which is cheaper than a certificate.
         infeasibility: the worst relative violation of a constraint.
         seconds: the time since the run began.
+        points: a row for each iterate, if the model has one or two unknowns; otherwise None.
+        start: the point before the first of those, or None.
     """
 
     objective: Array
     stationarity: Array
     infeasibility: Array
     seconds: Array
+    points: Array | None = None
+    start: Array | None = None
 
     def __len__(self) -> int:
         return self.objective.size
 
 
 def history_of(records: Sequence[Record], sign: float) -> History:
-    _, objective, *others = np.array(records, dtype=float).reshape(-1, len(Record._fields)).T
-    return History(sign * objective, *others)
+    figures = [(sign * r.objective, r.stationarity, r.infeasibility, r.seconds) for r in records]
+    columns = np.array(figures, dtype=float).reshape(-1, 4).T
+    if not records or records[0].point is None:
+        return History(*columns)
+    return History(*columns, np.array([record.point for record in records]), records[0].start)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

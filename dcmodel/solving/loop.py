@@ -86,6 +86,7 @@ class Loop:
         self._judged: tuple[Iterate, float, Multipliers | None] | None = None
         self._origin = max(self._problem.size_of(x), self._problem.length)
         self._first = math.inf
+        self._monitor.begin(x)
         cause = ""
         try:
             ending = self._iterate_until_done(x, budget)

@@ -6,7 +6,11 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from dcmodel.functions.arrays import Array
 from dcmodel.functions.settings import Iterate
+
+# A model with no more unknowns than this can be drawn, so its points are kept.
+DRAWABLE = 2
 
 
 class Record(NamedTuple):
@@ -15,6 +19,8 @@ class Record(NamedTuple):
     stationarity: float  # the method's own measure
     infeasibility: float
     seconds: float
+    point: Array | None = None
+    start: Array | None = None  # on the first record of a run
 
 
 # A watcher sees each iterate, and stops the run by returning True.
@@ -26,15 +32,22 @@ class Monitor:
         self.max_iter, self._watchers = max_iter, tuple(watchers)
         self.records: list[Record] = []
         self._began = time.perf_counter()
+        self._start: Array | None = None
 
     @property
     def exhausted(self) -> bool:
         return self.max_iter is not None and len(self.records) >= self.max_iter
 
+    def begin(self, x: Array) -> None:
+        """Note that a run begins at x."""
+        self._start = x
+
     def record(self, iterate: Iterate, objective: float, infeasibility: float) -> bool:
         """Note an iterate, and say whether a watcher asks to stop."""
         seconds = time.perf_counter() - self._began
         record = Record(len(self.records) + 1, objective, iterate.residual, infeasibility, seconds)
+        if iterate.x.size <= DRAWABLE:
+            record, self._start = record._replace(point=iterate.x.copy(), start=self._start), None
         self.records.append(record)
         answers = [watcher(record, iterate) for watcher in self._watchers]
         return any(answers)

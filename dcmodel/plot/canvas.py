@@ -1,0 +1,102 @@
+"""Axes over a model's unknowns: a function is a curve over one, and level curves over two."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcmodel.errors import DCError
+from dcmodel.functions.arrays import Array
+from dcmodel.plot.landscape import Landscape
+from dcmodel.plot.style import GREY, INK, axes_or_new, plain
+from dcmodel.plot.window import checked_window, default_window, grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Points along each axis, by the number of unknowns.
+FINE = {1: 801, 2: 201}
+COARSE = {1: 201, 2: 35}
+# Level curves enclose these shares of the window, so they show valleys as well as steep sides.
+_SHARES = np.array([0.01, 0.05, 0.12, 0.22, 0.36, 0.52, 0.7, 0.88])
+_SQUARE_ENOUGH = 3.0
+_OBJECTIVE = "objective"
+
+
+class Canvas:
+    def __init__(
+        self, landscape: Landscape, limits: Any, ax: Axes | None, shown: Sequence[Array] = ()
+    ) -> None:
+        self.landscape, self.n = landscape, landscape.n
+        window = None if limits is None else checked_window(limits, self.n)
+        self.ax = ax = axes_or_new(ax)
+        self.blank = not ax.has_data()
+        if window is None and self.blank:
+            window = default_window(landscape, shown)
+        elif window is None:
+            window = np.sort([ax.get_xlim(), ax.get_ylim()][: self.n])
+        self.window = window
+        names = [plain(landscape.layout.name_of(index)) for index in range(self.n)]
+        ax.set(xlim=window[0], xlabel=names[0], ylabel=[*names, "value"][1])
+        if self.n == 2:
+            ax.set_ylim(window[1])
+            spans = np.ptp(window, axis=1)
+            if self.blank and spans.max() <= _SQUARE_ENOUGH * spans.min():
+                ax.set_aspect("equal")
+
+    def sample(
+        self, function: Callable[[Array], Array], counts: dict[int, int] = FINE
+    ) -> tuple[Array, Array]:
+        """The grid's coordinates, and the function's values on it."""
+        points, shape = grid(self.window, counts[self.n])
+        values = function(points)
+        return points.reshape(-1, *shape), values.reshape(*values.shape[:-1], *shape)
+
+    def draw(
+        self, mesh: Array, values: Array, label: str, levels: Array | None = None, **style: Any
+    ) -> None:
+        """`levels` is for two unknowns. By default they are chosen, and numbered on the curves."""
+        if self.n == 1:
+            self.ax.plot(mesh[0], values, label=label, **{"linewidth": 2, **style})
+            return
+        width, dashes = style.get("linewidth", 1.3), style.get("linestyle", "-")
+        self.ax.plot([], [], label=label, **{**style, "linewidth": width})
+        chosen = self.levels(values) if levels is None else levels
+        if chosen.size and np.isfinite(values).any():
+            lines = {"colors": style["color"], "linewidths": width, "linestyles": dashes}
+            curves = self.ax.contour(*mesh, values, chosen, zorder=1.5, **lines)
+            if levels is None:
+                self.ax.clabel(curves, fmt="%g", fontsize="small", zorder=1.5)
+
+    def levels(self, values: Array, every: int = 1) -> Array:
+        """Round levels, closer together near the best values. A constant has none."""
+        values = values[np.isfinite(values)]
+        if not values.size or np.ptp(values) <= 1e-12 * np.abs(values).max():
+            return np.zeros(0)
+        shares = _SHARES[every - 1 :: every]
+        exact = np.unique(np.quantile(values, shares if self.landscape.sign > 0 else 1 - shares))
+        gaps = np.gradient(exact) if exact.size > 1 else np.ptp(values)
+        steps = 10.0 ** np.floor(np.log10(gaps / 2))
+        return np.unique(np.round(exact / steps) * steps + 0.0)
+
+    def objective(self) -> Array:
+        """Draw the objective, unless the axes have it already, and return its values."""
+        mesh, values = self.sample(self.landscape.objective)
+        if np.isnan(values).all():
+            raise DCError("The objective has no value in this range. Give other `limits`.")
+        drawn = (line.get_gid() == self._mark for line in self.ax.lines)
+        if not any(drawn):
+            style = {"color": INK} if self.n == 1 else {"color": GREY, "linewidth": 0.9}
+            self.draw(mesh, values, _OBJECTIVE, gid=self._mark, **style)
+        return values
+
+    @property
+    def _mark(self) -> str:
+        return f"{_OBJECTIVE}-{id(self.landscape.model)}"
+
+    def dots(self, points: Array, label: str, **style: Any) -> None:
+        """Mark rows of unknowns. Over one unknown they sit on the objective."""
+        heights = self.landscape.objective(points.T) if self.n == 1 else points[:, 1]
+        self.ax.plot(points[:, 0], heights, label=label, zorder=3, **{"linestyle": "", **style})

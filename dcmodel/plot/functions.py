@@ -1,0 +1,138 @@
+"""The objective, and the functions that the methods put in its place."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcmodel.algorithms.steps import weak_convexity
+from dcmodel.envelope import Point, envelope_of
+from dcmodel.errors import DCError, ProvedInfeasible
+from dcmodel.functions.arrays import Array
+from dcmodel.plot.canvas import COARSE, Canvas
+from dcmodel.plot.landscape import Landscape
+from dcmodel.plot.style import BLUE, RED, line_style, with_legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The default values of mu, as shares of the step that would carry a point across the window.
+_SMOOTHINGS = np.array([0.02, 0.08, 0.3])
+
+
+def objective(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
+    """The objective: a curve over one unknown, and level curves over two."""
+    canvas = Canvas(Landscape(problem), limits, ax)
+    canvas.objective()
+    return with_legend(canvas.ax)
+
+
+def parts(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
+    """The convex part and the concave part, which add up to the objective.
+
+    A term that is neither goes with the part that the methods keep whole, and its label says so.
+    """
+    landscape = Landscape(problem)
+    canvas, model = Canvas(landscape, limits, ax), landscape.model
+    first, second = ("convex", "concave")[:: int(landscape.sign)]
+    if ((model.weights != 0) & ~model.curvature.convex).any():
+        first += " and other terms"
+    else:
+        first += " part"
+    if canvas.n == 1:
+        canvas.objective()
+    canvas.draw(*canvas.sample(landscape.first_part), first, color=BLUE, linestyle="--")
+    canvas.draw(*canvas.sample(landscape.second_part), f"{second} part", color=RED, linestyle="-.")
+    return with_legend(canvas.ax)
+
+
+def envelope(
+    problem: Any,
+    mu: float | Sequence[float] | None = None,
+    *,
+    limits: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The objective, and its smoothing `problem.envelope(mu)` for each mu.
+
+    By default three values of mu are chosen to suit the range. Over two unknowns, each envelope
+    is shown by two level curves.
+    """
+    landscape = Landscape(problem)
+    steps = [] if mu is None else [mu] if np.ndim(mu) == 0 else list(mu)  # type: ignore[arg-type]
+    inside = _start_of(landscape)
+    for step in steps:
+        # This refuses a model or a mu that has no envelope, and warns once if it may have none.
+        envelope_of(landscape.compiled, step, landscape.layout.values(inside))
+    canvas = Canvas(landscape, limits, ax)
+    values = canvas.objective()
+    if not steps:
+        return envelope(problem, _default_steps(canvas, inside), limits=canvas.window, ax=canvas.ax)
+    for index, step in enumerate(steps):
+        mesh, smoothed = canvas.sample(partial(landscape.envelope, step, inside), COARSE)
+        levels = canvas.levels(values, every=3)
+        canvas.draw(mesh, smoothed, f"μ = {step:g}", levels, **line_style(index))
+    if canvas.n == 1 and landscape.model.constraints:
+        _frame(canvas, values)
+    return with_legend(canvas.ax)
+
+
+def convex_model(
+    problem: Any, at: Point | None = None, *, limits: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The objective, and the convex model that DCA or prox-linear builds at a point.
+
+    The model keeps the convex atoms and takes the tangent of the rest. It is drawn without a
+    proximal term. For `Maximize` it is concave.
+
+    Args:
+        problem: the problem.
+        at: the point, as for `Problem.envelope`, or a row of `result.history.points`. By default,
+            the variables' values.
+        limits: the range of the unknowns.
+        ax: the axes to draw on.
+    """
+    landscape = Landscape(problem)
+    centre = _start_of(landscape) if at is None else landscape.point(at)
+    if np.isnan(landscape.objective(centre[:, None])).any():
+        raise DCError("The objective has no value at that point. Give an `at` inside its domain.")
+    with np.errstate(all="ignore"):
+        function = landscape.convex_model(centre)
+    canvas = Canvas(landscape, limits, ax, [centre])
+    values, name = canvas.objective(), "convex" if landscape.sign > 0 else "concave"
+    mesh, modelled = canvas.sample(function)
+    canvas.draw(mesh, modelled, f"{name} model", color=BLUE, linestyle="--")
+    canvas.dots(centre[None], "where it is built", color=BLUE, marker="o", markersize=7)
+    if canvas.n == 1:
+        _frame(canvas, values)
+    return with_legend(canvas.ax)
+
+
+def _start_of(landscape: Landscape) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            return landscape.start()
+    except ProvedInfeasible:
+        raise DCError("There is nothing to draw: the constraints have no common point.") from None
+
+
+def _default_steps(canvas: Canvas, inside: Array) -> list[Any]:
+    landscape = canvas.landscape
+    sides = (canvas.sample(side)[1] for side in (landscape.first_part, landscape.second_part))
+    rise = max(np.nanmax(side) - np.nanmin(side) for side in sides) or 1.0
+    crossing = np.ptp(canvas.window, axis=1).max() ** 2 / (2 * rise)
+    with np.errstate(all="ignore"):
+        modulus = weak_convexity(landscape.problem, inside)
+    if modulus:
+        crossing = min(crossing, 0.5 / (modulus * _SMOOTHINGS[-1]))
+    return [float(f"{step:.1g}") for step in crossing * _SMOOTHINGS]
+
+
+def _frame(canvas: Canvas, values: Array) -> None:
+    """Keep the objective's own range, which a steep model would dwarf."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    if high > low:
+        canvas.ax.set_ylim(low - 0.12 * (high - low), high + 0.12 * (high - low))

@@ -1,0 +1,100 @@
+"""How the objective and the residuals of a run converge."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcmodel.errors import DCError, unknown_name
+from dcmodel.functions.arrays import Array
+from dcmodel.plot.style import axes_or_new, line_style, plain, with_legend
+from dcmodel.reporting.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_QUANTITIES = {
+    "objective": "objective",
+    "gap": "|objective - final|",
+    "stationarity": "stationarity",
+    "infeasibility": "infeasibility",
+}
+_CLOCKS = ("iteration", "seconds")
+# A logarithmic axis has no zero, so smaller figures are drawn at this share of their scale.
+_FLOOR = 1e-16
+_MOST_MARKERS = 40
+# When one run is this many times longer than another, the horizontal axis is logarithmic too.
+_UNEVEN = 10
+
+
+def result_of(source: Any) -> Result:
+    """The result itself, or a problem's latest one."""
+    result = source if isinstance(source, Result) else getattr(source, "result", None)
+    if not isinstance(result, Result):
+        raise DCError("There is no run to draw. Call solve(), then pass the problem or its result.")
+    return result
+
+
+def convergence(
+    source: Any, quantity: str | None = None, *, against: str = "iteration", ax: Axes | None = None
+) -> Axes:
+    """The objective's distance from its final value, the stationarity and the infeasibility.
+
+    Args:
+        source: a solved problem, or a result.
+        quantity: one of "objective", "gap", "stationarity" and "infeasibility", to draw it alone.
+            The last three are drawn on a logarithmic axis, with zero at the rounding level.
+        against: "iteration" or "seconds".
+        ax: the axes to draw on.
+    """
+    result = result_of(source)
+    if quantity is not None:
+        return runs({result.algorithm: result}, quantity, against, ax)
+    names = ["gap", "stationarity", *["infeasibility"] * bool(result.history.infeasibility.any())]
+    curves = {_QUANTITIES[name]: _curve(result, name, against) for name in names}
+    return _draw(curves, against, "error", ax)
+
+
+def runs(results: Mapping[str, Result], quantity: str, against: str, ax: Axes | None) -> Axes:
+    """One quantity for several runs."""
+    if quantity not in tuple(_QUANTITIES):
+        raise unknown_name("quantity", quantity, _QUANTITIES)
+    curves = {plain(name): _curve(result, quantity, against) for name, result in results.items()}
+    return _draw(curves, against, _QUANTITIES[quantity], ax)
+
+
+def _curve(result: Result, quantity: str, against: str) -> tuple[Array, Array]:
+    if against not in _CLOCKS:
+        raise unknown_name("value for `against`", against, _CLOCKS)
+    history, floor = result.history, _FLOOR
+    clock = history.seconds if against == "seconds" else np.arange(1, len(history) + 1)
+    figures = getattr(history, "objective" if quantity == "gap" else quantity)
+    figures = np.where(np.isfinite(figures), figures, np.nan)
+    if quantity == "objective" or np.isnan(figures).all():
+        return clock, figures
+    if quantity == "gap":
+        final = result.value if np.isfinite(result.value) else figures[~np.isnan(figures)][-1]
+        figures, floor = np.abs(figures - final), _FLOOR * (np.nanmax(np.abs(figures)) or 1.0)
+        figures[figures == 0] = np.nan if figures.any() else 0.0  # zero by definition, not by merit
+    return clock, np.maximum(figures, floor)
+
+
+def _draw(
+    curves: Mapping[str, tuple[Array, Array]], against: str, label: str, ax: Axes | None
+) -> Axes:
+    ends = [clock[-1] for clock, _ in curves.values() if clock.size]
+    if not ends:
+        raise DCError("There is nothing to draw: no iteration was run. The result says why.")
+    ax = axes_or_new(ax)
+    for index, (name, (clock, figures)) in enumerate(curves.items(), len(ax.lines)):
+        marker = "o" if clock.size <= _MOST_MARKERS else ""
+        ax.plot(clock, figures, label=name, marker=marker, markersize=4, **line_style(index))
+    ax.set(xlabel=against, ylabel=label, yscale="linear" if label == "objective" else "log")
+    if max(ends) > _UNEVEN * min(ends):
+        ax.set_xscale("log")
+    elif against == "iteration" and ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.grid(alpha=0.25)
+    return with_legend(ax)

@@ -1,0 +1,121 @@
+"""Where the unknowns may be, and where a run took them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcmodel.errors import DCError
+from dcmodel.functions.arrays import Array
+from dcmodel.plot.canvas import Canvas
+from dcmodel.plot.history import result_of
+from dcmodel.plot.landscape import Landscape
+from dcmodel.plot.style import BLUE, GREEN, INK, ORANGE, PURPLE, RED, SKY, plain, with_legend
+from dcmodel.reporting.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SHADE = {"alpha": 0.25, "zorder": 0.5}
+_PATH_STYLES = ((RED, "o"), (BLUE, "^"), (PURPLE, "D"), (ORANGE, "v"), (INK, "P"))
+_PATH = "path"
+
+
+def feasible_set(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
+    """Shade where the inequalities hold, and draw each equality. They need not be convex.
+
+    Variables' attributes and atoms' domains count as constraints. The set is found on a grid, so
+    a piece thinner than 1/200 of the range can be missed.
+    """
+    canvas = Canvas(Landscape(problem), limits, ax)
+    if canvas.n == 1 and canvas.blank:
+        canvas.objective()
+    _constraints(canvas, always=True)
+    return with_legend(canvas.ax)
+
+
+def path(
+    problem: Any,
+    result: Result | None = None,
+    *,
+    label: str | None = None,
+    limits: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The iterates, from the start to the point returned.
+
+    On empty axes the objective and the feasible set are drawn behind them.
+
+    Args:
+        problem: the problem.
+        result: one of its results. By default, the latest.
+        label: the name in the legend. By default, the method's.
+        limits: the range of the unknowns.
+        ax: the axes to draw on.
+    """
+    landscape, result = Landscape(problem), result_of(problem if result is None else result)
+    points = _points_of(result, landscape.n)
+    canvas = Canvas(landscape, limits, ax, list(points))
+    if canvas.blank:
+        canvas.objective()
+        _constraints(canvas, always=False)
+    earlier = sum(str(line.get_gid()).startswith(_PATH) for line in canvas.ax.lines)
+    colour, marker = _PATH_STYLES[earlier % len(_PATH_STYLES)]
+    style = {"color": colour, "marker": marker, "markersize": 4, "gid": f"{_PATH}-{earlier}"}
+    canvas.dots(points, plain(label or result.algorithm), linestyle="-", linewidth=1.2, **style)
+    ends = {"markeredgecolor": INK, "markerfacecolor": "white"}
+    canvas.dots(points[:1], "start", marker="s", markersize=7, **ends)
+    canvas.dots(points[-1:], "end", marker="*", markersize=13, **ends)
+    return with_legend(canvas.ax)
+
+
+def _points_of(result: Result, n: int) -> Array:
+    history = result.history
+    if history.points is None or history.points.shape[1] != n:
+        raise DCError("The result has no path: it ran no iteration, or is another problem's.")
+    # A search for a lower point that finds none leaves iterates after the one returned.
+    returned = np.flatnonzero(history.objective == result.value)
+    if not returned.size:
+        returned = np.flatnonzero(np.isclose(history.objective, result.value, rtol=1e-12, atol=0))
+    return np.vstack([history.start, history.points[: returned[-1] + 1 if returned.size else None]])
+
+
+def _constraints(canvas: Canvas, always: bool) -> None:
+    landscape, model = canvas.landscape, canvas.landscape.model
+    if model.inequalities.size or (always and not model.equalities.size):
+        mesh, excess = canvas.sample(landscape.excess)
+        excess = excess if model.inequalities.size else np.full(excess.shape, -1.0)
+        label = "inequalities hold" if model.equalities.size else "feasible set"
+        _shade(canvas, mesh, excess, label if (excess <= 0).any() else "nothing feasible in view")
+    if model.equalities.size:
+        mesh, residuals = canvas.sample(landscape.residuals)
+        for residual in residuals:
+            _zeros(canvas, mesh, residual)
+
+
+def _shade(canvas: Canvas, mesh: Array, excess: Array, label: str) -> None:
+    ax, holds = canvas.ax, excess <= 0
+    if canvas.n == 1:
+        strip = {"where": holds, "transform": ax.get_xaxis_transform(), "linewidth": 0}
+        ax.fill_between(mesh[0], 0, 1, color=SKY, label=label, **strip, **_SHADE)
+        return
+    ax.fill([], [], color=SKY, label=label, **_SHADE)
+    if holds.any():
+        # Outside a domain there is no value: it counts as a violation of the usual size.
+        size = np.nanmean(np.abs(excess)) or 1.0
+        excess = np.nan_to_num(excess, nan=size)
+        ax.contourf(*mesh, excess, [excess.min() - size, 0.0], colors=SKY, **_SHADE)
+        if not holds.all():
+            ax.contour(*mesh, excess, [0.0], colors=SKY, linewidths=1.5, zorder=1)
+
+
+def _zeros(canvas: Canvas, mesh: Array, residual: Array) -> None:
+    style: dict[str, Any] = {"color": GREEN, "linewidth": 2.2}
+    if canvas.n == 2:
+        canvas.draw(mesh, residual, "equality", np.zeros(1), **style)
+        return
+    left, right = residual[:-1], residual[1:]
+    for i in np.flatnonzero((left * right <= 0) & (left != right)):
+        root = mesh[0, i] + (mesh[0, i + 1] - mesh[0, i]) * left[i] / (left[i] - right[i])
+        canvas.ax.axvline(root, label="equality", zorder=1, **style)

@@ -1,0 +1,66 @@
+"""Axes, colours and legends. matplotlib is imported only once a picture is drawn."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from dcmodel.errors import DCError
+from dcmodel.reporting.tables import one_line
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which stays distinct under each common kind of colour blindness.
+BLUE, RED, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+ORANGE, SKY, INK, GREY = "#E69F00", "#56B4E9", "#222222", "#8A8A8A"
+_COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, INK)
+_DASHES = ("-", "--", "-.", ":")
+_LONGEST_LABEL = 36
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise DCError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise DCError(
+            "Pictures need matplotlib, which is the optional extra `plot`: pip install matplotlib."
+        ) from None
+    _, ax = pyplot.subplots(figsize=(7, 4.2), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Neighbours differ in both colour and dashes."""
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def plain(text: str) -> str:
+    """A user's text as a short label that matplotlib will not typeset or leave out."""
+    text = one_line(text)
+    if len(text) > _LONGEST_LABEL:
+        text = f"{text[: _LONGEST_LABEL - 9]}...{text[-6:]}"
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def with_legend(ax: Axes) -> Axes:
+    """Put each label once in a legend above the axes, where it hides nothing."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    if entries:
+        inches = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+        columns = max(int(inches / (0.45 + 0.07 * max(map(len, entries)))), 1)
+        ax.legend(
+            entries.values(),
+            entries.keys(),
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1.0),
+            ncols=columns,
+            columnspacing=1.2,
+            frameon=False,
+        )
+    return ax
