@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,25 +18,21 @@ from dcmodel.errors import DCError, OutOfTime, ProvedInfeasible
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.reporting.analysis import Analysis, obstacle_text
-from dcmodel.reporting.progress import IterationLog
+from dcmodel.reporting.progress import IterationLog, ProgressBar
 from dcmodel.reporting.result import Result, State, history_of
 from dcmodel.solving import status
+from dcmodel.solving.batches import Report, WatcherFailed
 from dcmodel.solving.certificate import Certificate
-from dcmodel.solving.local import LocalSolve, Outcome
+from dcmodel.solving.landscape import Landscape
+from dcmodel.solving.local import LIMITS, LocalSolve, Outcome
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.monitor import Monitor, Record, Watcher
 from dcmodel.solving.options import Options
+from dcmodel.solving.search import Search
 from dcmodel.solving.start import broken_domain, default_start, is_inside, moved_inside
 from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.feasibility import proved_infeasible
 
-# The value, as minimised, of each status that has no optimum to report.
-_LIMITS = {
-    status.INFEASIBLE: math.inf,
-    status.INFEASIBLE_INACCURATE: math.inf,
-    status.UNBOUNDED: -math.inf,
-    status.UNBOUNDED_INACCURATE: -math.inf,
-}
 _POINTLESS = (status.INFEASIBLE, status.UNBOUNDED, status.UNBOUNDED_INACCURATE)
 
 
@@ -43,6 +42,7 @@ class Compiled:
         with np.errstate(all="ignore"):
             self.problem = Decomposition(translation.model)
             self.analysis = Analysis(translation, self.problem)
+        self._landscape = Landscape(self.problem)
 
     def method(self, algorithm: object) -> Algorithm:
         """The method asked for, if it applies."""
@@ -88,23 +88,52 @@ class Compiled:
     ) -> tuple[Outcome, Result]:
         """Solve from the variables' values, and change none of them."""
         began, sign = time.perf_counter(), self.translation.sign
-        monitor = Monitor(options.max_iter, self._watchers(options))
-        with np.errstate(all="ignore"):
-            outcome = self._outcome(method, options, settings, previous, monitor)
-            run = outcome.run
-            value = _LIMITS.get(outcome.status, run.objective)
-        figures = run.iterate.auxiliary.items()
-        return outcome, Result(
-            outcome.status,
-            sign * float(value),
-            method.name,
-            len(monitor.records),
-            outcome.message,
-            run.certificate,
-            history_of(monitor.records, sign),
-            {"solve": time.perf_counter() - began},
-            {name: float(figure) for name, figure in figures if isinstance(figure, float)},
-        )
+        watchers = self._watchers(options)
+        try:
+            search = self._search(method, options, settings, previous, watchers)
+        except WatcherFailed as failure:
+            error = failure.error
+        else:
+            outcome = search.verdict()
+            figures = outcome.run.iterate.auxiliary.items()
+            return outcome, Result(
+                outcome.status,
+                sign * outcome.value,
+                method.name,
+                len(search.records),
+                outcome.message,
+                outcome.run.certificate,
+                history_of(search.records, sign),
+                {"solve": time.perf_counter() - began},
+                {name: float(figure) for name, figure in figures if isinstance(figure, float)},
+                tuple(replace(start, value=sign * start.value) for start in search.starts),
+            )
+        raise error
+
+    def _search(
+        self,
+        method: Algorithm,
+        options: Options,
+        settings: Settings,
+        previous: Run | None,
+        watchers: Callable[[int], list[Watcher]],
+    ) -> Search:
+        """Raises the first start's error if that is a refusal, or if no start has an outcome."""
+        search = Search(self._landscape, method, options, settings)
+        monitor = Monitor(options.max_iter, watchers(0))
+        bar = ProgressBar(options.starts, self.translation.sign, options.verbose)
+        with np.errstate(all="ignore"), contextlib.closing(bar):
+            try:
+                outcome = self._outcome(method, options, settings, previous, monitor)
+            except (DCError, WatcherFailed):
+                raise
+            except Exception as error:
+                search.run(Report.failed(0, error), watchers, bar.show)
+                if search.best is None:
+                    raise
+            else:
+                search.run(Report(0, outcome, monitor.records), watchers, bar.show)
+        return search
 
     def _outcome(
         self,
@@ -128,7 +157,7 @@ class Compiled:
             x = np.where(np.isnan(given), default_start(problem), given)
             return self._without_a_run(Ending.TIME, x, settings)
         generic = resumed or bool(np.isnan(given).all())
-        return LocalSolve(problem, method, settings, monitor).solve(x, generic)
+        return LocalSolve(self._landscape, method, settings, monitor).solve(x, generic)
 
     def _fits(self, run: Run) -> bool:
         model, found = self.problem.model, run.multipliers
@@ -141,24 +170,31 @@ class Compiled:
         run = Run(ending, Iterate(x, math.inf), self.problem.model.value(x), Certificate())
         return Outcome(run, *status.status_of(self.problem, run, settings, False))
 
-    def _watchers(self, options: Options) -> list[Watcher]:
+    def _watchers(self, options: Options) -> Callable[[int], list[Watcher]]:
+        """What watches each start, by its index."""
         layout, sign, callback = self.translation.layout, self.translation.sign, options.callback
-        watchers: list[Watcher] = [IterationLog(sign)] if options.verbose else []
-        if callback is not None:
-            users_settings = np.geterr()
+        users_settings = np.geterr()
 
-            def call_back(record: Record, iterate: Iterate) -> bool:
+        def call_back(start: int, record: Record, iterate: Iterate) -> bool:
+            try:
                 with np.errstate(**users_settings):
-                    answer = callback(State(record, iterate, layout, sign))
-                return isinstance(answer, bool | np.bool_) and bool(answer)
+                    answer = callback is not None and callback(
+                        State(record, iterate, layout, sign, start)
+                    )
+            except Exception as error:
+                raise WatcherFailed(error) from None
+            return isinstance(answer, bool | np.bool_) and bool(answer)
 
-            watchers.append(call_back)
+        def watchers(start: int) -> list[Watcher]:
+            log: list[Watcher] = [IterationLog(sign)] if options.verbose and not start else []
+            return log if callback is None else [*log, partial(call_back, start)]
+
         return watchers
 
     def write(self, outcome: Outcome) -> None:
         """Store an outcome in the variables and the constraints' dual values."""
         run, has_point = outcome.run, outcome.status not in _POINTLESS
-        multipliers = None if outcome.status in _LIMITS else run.multipliers
+        multipliers = None if outcome.status in LIMITS else run.multipliers
         with np.errstate(all="ignore"):
             self.translation.write_duals(run.x, multipliers)
         self.translation.layout.write(run.x if has_point else None)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import sys
+
 from dcmodel.functions.settings import Iterate
 from dcmodel.solving.monitor import Record
 
 _HEADER = (
     f"{'iteration':>9}  {'objective':>15}  {'stationarity':>12}  {'infeasibility':>13}  seconds"
 )
+_BAR_WIDTH = 30
 
 
 class IterationLog:
@@ -26,3 +29,26 @@ class IterationLog:
                 flush=True,
             )
             self._next, self._shown_at = int(1.3 * record.iteration) + 1, record.seconds
+
+
+class ProgressBar:
+    """The starts done so far. A terminal's line is redrawn, and a log gets ten lines at most."""
+
+    def __init__(self, total: int, sign: float, verbose: bool) -> None:
+        self._total, self._sign, self._verbose = total, sign, verbose
+        self._redraws = verbose and (sys.stdout.isatty() or "ipykernel" in sys.modules)
+        self._drawn = -1
+
+    def show(self, done: int, best: float) -> None:
+        mark = (100 if self._redraws else 10) * done // self._total
+        if not self._verbose or mark == self._drawn:
+            return
+        bar = ("#" * (_BAR_WIDTH * done // self._total)).ljust(_BAR_WIDTH, ".")
+        line = f"starts [{bar}] {done}/{self._total}  best {self._sign * best:<15.8g}"
+        lead = "\n" if self._drawn < 0 else "\r" * self._redraws
+        print(lead + line, end="" if self._redraws else "\n", flush=True)
+        self._drawn = mark
+
+    def close(self) -> None:
+        if self._redraws and self._drawn >= 0:
+            print()

@@ -14,6 +14,7 @@ from dcmodel.functions.settings import Iterate
 from dcmodel.reporting.tables import Displayed, Table
 from dcmodel.solving.certificate import Certificate
 from dcmodel.solving.monitor import Record
+from dcmodel.solving.search import Start
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class Result(Displayed):
         history: the objective and residuals at each iteration.
         timings: seconds spent on "analysis", on the "solve", and in "total".
         details: the method's own last figures, such as `delta` and `epsilon` for scgm.
+        starts: how each start ended. The iterations, certificate and history are the best one's.
     """
 
     status: str
@@ -73,6 +75,7 @@ class Result(Displayed):
     history: History
     timings: Mapping[str, float]
     details: Mapping[str, float] = field(default_factory=dict)
+    starts: Sequence[Start] = ()
 
     def _tables(self) -> Sequence[Table]:
         certificate = self.certificate
@@ -88,6 +91,9 @@ class Result(Displayed):
             ("time", f"{self.timings['total']:.3g} s"),
             ("message", self.message),
         ]
+        if len(self.starts) > 1:
+            reached = sum(start.reached_best for start in self.starts)
+            rows.insert(3, ("starts", f"{reached} of {len(self.starts)} reached this value"))
         return [Table(rows)]
 
 
@@ -95,7 +101,8 @@ class State:
     """One iterate, as a callback sees it.
 
     Attributes:
-        iteration: its number, from 1.
+        start: the index of the start that it belongs to, from 0.
+        iteration: its number within that start, from 1.
         objective: the objective's value there.
         stationarity: the method's own relative residual.
         infeasibility: the worst relative violation of a constraint.
@@ -103,8 +110,11 @@ class State:
         auxiliary: the method's other sequences and parameters, under the paper's names.
     """
 
-    def __init__(self, record: Record, iterate: Iterate, layout: Layout, sign: float) -> None:
+    def __init__(
+        self, record: Record, iterate: Iterate, layout: Layout, sign: float, start: int
+    ) -> None:
         self._layout = layout
+        self.start: int = start
         self.iteration: int = record.iteration
         self.objective: float = sign * record.objective
         self.stationarity: float = record.stationarity

@@ -1,4 +1,4 @@
-"""Descent that a method cannot see from a critical point: other pieces, and saddles."""
+"""Descent that a method cannot see from a critical point: other pieces, saddles and jumps."""
 
 from __future__ import annotations
 
@@ -11,20 +11,26 @@ from functools import cached_property
 
 import numpy as np
 
+from dcmodel.acceleration.descent import descend
 from dcmodel.acceleration.splitting import Splitting
 from dcmodel.algorithms.steps import natural_step
 from dcmodel.dispatch import METHODS, choose
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array, generic_vector, norm
+from dcmodel.functions.graph import Function, Graph
 from dcmodel.functions.settings import Settings
+from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.loop import Run
+from dcmodel.solving.neighbours import nearby_slopes
 from dcmodel.solving.ties import Ties
-from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.convex import ConvexProx
 
 _NUDGE = 1e-3
 _SMALL_MODEL = 100
 _SMALL_WORK = 1e5
+_CHAINS = 32
+# A jump minimises its convex model for this many steps, or in one this much longer than natural.
+_JUMP_STEPS, _JUMP_LENGTH = 10, 1e3
 
 
 class Surroundings:
@@ -34,11 +40,16 @@ class Surroundings:
     on a saddle, so only small models are checked for one.
     """
 
-    def __init__(self, problem: Decomposition, run: Run, settings: Settings, generic: bool) -> None:
-        self._problem, self._run, self._settings, self._generic = problem, run, settings, generic
-        self.ties = Ties(problem, run.x)
+    def __init__(self, landscape: Landscape, run: Run, settings: Settings, generic: bool) -> None:
+        self._landscape, self._run, self._settings = landscape, run, settings
+        self._problem = problem = landscape.problem
+        self._generic = generic
         self._most_pieces = 64 if problem.is_prox_simple else 16
         self._all_tried = False
+
+    @cached_property
+    def _ties(self) -> Ties:
+        return Ties(self._problem, self._landscape.subtracted, self._run.x)
 
     @cached_property
     def margin(self) -> float:
@@ -51,27 +62,60 @@ class Surroundings:
     @property
     def every_piece_checked(self) -> bool:
         """Whether `other_pieces`, once exhausted, has covered all the active pieces."""
-        return not self.ties or (self._all_tried and self.ties.can_list(self._most_pieces))
+        return not self._ties or (self._all_tried and self._ties.can_list(self._most_pieces))
 
     def exits(self) -> Iterator[Array]:
+        """Points that show the run's end not to be a local minimum."""
         yield from self.other_pieces()
         yield from self._past_a_saddle()
 
     def other_pieces(self) -> Iterator[Array]:
         """The end of a step with another subgradient of g, wherever that step descends."""
-        if not self.ties or not self._problem.has_convex_constraints:
+        if not self._ties or not self._problem.has_convex_constraints:
             return
         step, failed = self._stepper(), False
-        for slope in self.ties.slopes(self._most_pieces):
+        for slope in self._ties.slopes(self._most_pieces):
             self._settings.deadline.check()
             try:
                 x = step(slope)
             except (StepFailed, ProvedInfeasible):
                 failed = True
                 continue
-            if self._problem.model.value(x) < self._run.objective - self.margin:
+            if self._is_lower(x):
                 yield x
         self._all_tried = not failed
+
+    def jumps(self) -> Iterator[Array]:
+        """Lower points beyond a barrier: by coordinate moves, or on a nearly active piece."""
+        landscape, x = self._landscape, self._run.x
+        if landscape.box:
+            moved = landscape.box.improved(x, _CHAINS, self._settings.deadline)
+            if self._is_lower(moved):
+                yield moved
+        if not landscape.neighbours:
+            return
+        minimise = self._descent if self._problem.is_prox_simple else self._subproblem(_JUMP_LENGTH)
+        for slope in nearby_slopes(self._problem, landscape.polyhedral, x, landscape.neighbours):
+            self._settings.deadline.check()
+            try:
+                moved = minimise(slope)
+            except (StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
+                continue
+            if self._is_lower(moved):
+                yield moved
+
+    def _is_lower(self, x: Array) -> bool:
+        return self._problem.model.value(x) < self._run.objective - self.margin
+
+    def _descent(self, slope: Array) -> Array:
+        """A short run on the convex side minus a linear function."""
+        x = self._run.x
+        convex = replace(Splitting.of(self._problem), g=Function(Graph(x.size, ()), slope))
+        for landing, residual in itertools.islice(descend(convex, x), _JUMP_STEPS):
+            x = landing.x
+            if residual <= self._settings.tol:
+                break
+        return x
 
     def _stepper(self) -> Callable[[Array], Array]:
         problem, x = self._problem, self._run.x
@@ -80,10 +124,14 @@ class Surroundings:
             return lambda slope: (
                 splitting.advance(x, slope, splitting.first_step(x, gradient - slope)).x
             )
+        return self._subproblem(1.0)
+
+    def _subproblem(self, length: float) -> Callable[[Array], Array]:
+        problem, x = self._problem, self._run.x
         weights = problem.model.weights * ~problem.concave
         rows = problem.convex_rows, problem.affine_equalities
         prox = ConvexProx(problem.model, weights, self._settings, *rows)
-        step = natural_step(problem, x) * problem.units**2
+        step = length * natural_step(problem, x) * problem.units**2
         return lambda slope: prox.solve(x, step, -slope)[0]
 
     def _may_be_a_saddle(self) -> bool:
@@ -135,7 +183,7 @@ class Surroundings:
             distance = norm((iterate.x - run.x) / problem.units)
             if distance < 0.02 * size:
                 return
-            lower = problem.model.value(iterate.x) < run.objective - self.margin
+            lower = self._is_lower(iterate.x)
             if lower and (problem.has_convex_constraints or distance > 10 * size * problem.n**0.5):
                 yield iterate.x
                 return

@@ -4,26 +4,35 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from dcmodel.algorithms import CCP, Algorithm, ProxLinear
 from dcmodel.errors import OutOfTime, StepFailed
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.settings import Settings
-from dcmodel.solving.certificate import Kind, critical_points_are_global
+from dcmodel.solving import status
+from dcmodel.solving.certificate import Kind
 from dcmodel.solving.escape import Surroundings
+from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.loop import Ending, Loop, Run
 from dcmodel.solving.monitor import Monitor
-from dcmodel.solving.status import status_of
-from dcmodel.structure.decomposition import Decomposition
 
 _MOST_ESCAPES = 200
 _MOST_FRUITLESS_EXITS = 3
+_UNFINISHED = (Ending.STALLED, Ending.FAILED, Ending.ITERATIONS)
 # Subproblems finish what a first-order method could not, up to this many matrix entries.
 _MOST_CONIC_WORK = 3e6
 # Below this size they are quick, so a slow first-order run hands over early.
 _QUICK_CONIC_WORK = 1e5
 _HANDOVER = 2000
+# The value, as minimised, of each status that has no optimum to report.
+LIMITS = {
+    status.INFEASIBLE: math.inf,
+    status.INFEASIBLE_INACCURATE: math.inf,
+    status.UNBOUNDED: -math.inf,
+    status.UNBOUNDED_INACCURATE: -math.inf,
+}
 
 
 @dataclass(frozen=True)
@@ -32,22 +41,30 @@ class Outcome:
     status: str
     message: str
 
+    @property
+    def value(self) -> float:
+        """The value to report, as minimised."""
+        return float(LIMITS.get(self.status, self.run.objective))
+
 
 class LocalSolve:
     def __init__(
-        self, problem: Decomposition, algorithm: Algorithm, settings: Settings, monitor: Monitor
+        self, landscape: Landscape, algorithm: Algorithm, settings: Settings, monitor: Monitor
     ) -> None:
-        self._problem, self._algorithm = problem, algorithm
+        self._landscape, self._problem, self._algorithm = landscape, landscape.problem, algorithm
         self._settings, self._monitor = settings, monitor
         self._notes: list[str] = []
 
-    def solve(self, x: Array, generic: bool) -> Outcome:
-        """`generic` says that x has no symmetry that could lead to a saddle."""
+    def solve(self, x: Array, generic: bool, bar: float = math.inf) -> Outcome:
+        """`generic` says that x has no symmetry that could lead to a saddle.
+
+        A point whose value is not below `bar` is of no use, so less is done to improve it.
+        """
         self._run = self._converge(x, self._settings)
         if self._run.ending is Ending.CERTIFIED:
             self._kind: Kind = "critical"
             try:
-                self._improve(generic)
+                self._improve(generic, bar)
             except OutOfTime:
                 self._notes.append("Time ran out during the search for a lower point.")
             except KeyboardInterrupt:
@@ -55,8 +72,8 @@ class LocalSolve:
         run = self._run
         if run.ending is Ending.CERTIFIED:
             run = replace(run, certificate=replace(run.certificate, kind=self._kind))
-        status, message = status_of(self._problem, run, self._settings, self._monitor.exhausted)
-        return Outcome(run, status, " ".join([message, *dict.fromkeys(self._notes)]))
+        word, text = status.status_of(self._problem, run, self._settings, self._monitor.exhausted)
+        return Outcome(run, word, " ".join([text, *dict.fromkeys(self._notes)]))
 
     def _converge(self, x: Array, settings: Settings) -> Run:
         problem, algorithm, monitor = self._problem, self._algorithm, self._monitor
@@ -67,8 +84,7 @@ class LocalSolve:
         if can_finish and work <= _QUICK_CONIC_WORK and algorithm.automatic:
             budget = min(budget, _HANDOVER)
         run = Loop(problem, algorithm, settings, monitor).run(x, budget)
-        unfinished = run.ending in (Ending.STALLED, Ending.FAILED, Ending.ITERATIONS)
-        if not (can_finish and unfinished) or monitor.exhausted or run.drifted:
+        if not (can_finish and run.ending in _UNFINISHED) or monitor.exhausted or run.drifted:
             return run
         finisher = ProxLinear() if problem.has_convex_constraints else CCP()
         sound = math.isfinite(run.objective) and problem.size_of(run.x) < 1e6 * max(
@@ -82,36 +98,55 @@ class LocalSolve:
             finished = replace(finished, iterate=kept)
         return finished
 
-    def _improve(self, generic: bool) -> None:
+    def _improve(self, generic: bool, bar: float) -> None:
         """Move to lower critical points while there are any, and say what the last one is."""
-        problem = self._problem
-        if critical_points_are_global(problem):
+        landscape = self._landscape
+        if landscape.only_global_minima:
             self._kind = "global"
             return
         for _ in range(_MOST_ESCAPES):
-            around = Surroundings(problem, self._run, self._settings, generic)
-            if self._settings.accelerate:
-                lower, stuck = self._lower_run(around)
-            else:
-                lower, stuck = None, False
-                with contextlib.suppress(StepFailed):
-                    stuck = next(around.other_pieces(), None) is not None
+            around = Surroundings(landscape, self._run, self._settings, generic)
+            leads = self._run.objective < bar
+            lower = self._examine(around) if leads else None
+            # A search has moved coordinates before its run, and subproblems cost too much.
+            if lower is None and (leads or (self._problem.is_prox_simple and not landscape.box)):
+                lower = self._jump(around)
             if lower is None:
-                if problem.has_convex_constraints and around.every_piece_checked and not stuck:
-                    self._kind = "d-stationary"
                 return
-            self._run, generic = lower, True
-            self._notes.append("It escaped from a poorer critical point.")
+            if lower.objective < self._run.objective:
+                self._notes.append("It escaped from a poorer critical point.")
+            self._run, self._kind, generic = lower, "critical", True
             if lower.ending is not Ending.CERTIFIED:
                 return
 
-    def _lower_run(self, around: Surroundings) -> tuple[Run | None, bool]:
+    def _examine(self, around: Surroundings) -> Run | None:
+        """A lower run if the point is no local minimum. Otherwise, note what was verified."""
+        lower, stuck = None, True
+        if self._settings.accelerate:
+            lower, stuck = self._lower_run(around.exits(), around.margin)
+        else:
+            with contextlib.suppress(StepFailed):
+                stuck = next(around.other_pieces(), None) is not None
+        verified = lower is None and not stuck and around.every_piece_checked
+        if verified and self._problem.has_convex_constraints:
+            self._kind = "d-stationary"
+        return lower
+
+    def _jump(self, around: Surroundings) -> Run | None:
+        """A lower run from beyond a barrier, unless it is too doubtful to replace this one."""
+        if not self._settings.accelerate or self._monitor.exhausted:
+            return None
+        lower = self._lower_run(around.jumps(), around.margin)[0]
+        doubtful = lower is not None and lower.ending in _UNFINISHED and not lower.drifted
+        return None if doubtful else lower
+
+    def _lower_run(self, exits: Iterator[Array], margin: float) -> tuple[Run | None, bool]:
         """A run that ends lower, and whether an exit was found that led to none."""
         fruitless, settings = 0, replace(self._settings, warm=self._run.multipliers)
-        for x in around.exits():
+        for x in exits:
             run = self._converge(x, settings)
             feasible = run.certificate.infeasibility <= settings.tol
-            if feasible and run.objective < self._run.objective - around.margin:
+            if feasible and run.objective < self._run.objective - margin:
                 return run, False
             if run.ending in (Ending.CALLBACK, Ending.INTERRUPTED):
                 return replace(self._run, ending=run.ending), False

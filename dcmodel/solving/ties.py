@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
 from dcmodel.functions.arrays import Array, generic_vector, largest, rms
+from dcmodel.functions.graph import Point
+from dcmodel.functions.kernel import Kernel
 from dcmodel.functions.model import Model
 from dcmodel.structure.decomposition import Decomposition
 
-_TIE = 1e-6
+TIE = 1e-6
 _PROBE = 1e-4
 
 
@@ -32,39 +34,70 @@ def subtracted_entries(model: Model) -> Array:
     return lowers
 
 
-class Ties:
-    """The subtracted kernel rows that are at a kink at x, and the slopes they allow g."""
+def _size(problem: Decomposition, x: Array) -> float:
+    return max(problem.size_of(x), 1e-2 * problem.length)
 
-    def __init__(self, problem: Decomposition, x: Array) -> None:
+
+def spreads(problem: Decomposition, point: Point, nodes: Iterable[int]) -> Iterator[Array]:
+    """For each node, how far each row's argument moves when x moves by its own size."""
+    sizes = np.abs(point.z) + rms(point.z[problem.n :])
+    sizes[: problem.n] = _size(problem, point.x) * problem.units
+    for index in nodes:
+        node = point.graph.nodes[index]
+        yield np.sqrt(node.arg.linear.row_squares(sizes**2)).reshape(-1, node.width).max(axis=1)
+
+
+def concave_slope(
+    problem: Decomposition, point: Point, choices: Iterable[tuple[int, int, Array]]
+) -> Array:
+    """The gradient of g, with each (node, row, gradient) in place of that kernel's own choice."""
+    gradients: dict[int, Array] = {}
+    for index, row, piece in choices:
+        if index not in gradients:
+            gradients[index] = point.kernel_gradient(index).copy()
+        gradients[index][row] = piece
+    return point.choosing(gradients).gradient(-problem.model.weights * problem.concave)
+
+
+def _has_apex(kernel: Kernel) -> bool:
+    """A homogeneous kernel such as quad_over_lin is smooth except at the origin."""
+    return kernel.smooth and kernel.degree == 1
+
+
+class Ties:
+    """The kernel rows among `subtracted` that are at a kink at x, and the slopes they allow g."""
+
+    def __init__(self, problem: Decomposition, subtracted: Array, x: Array) -> None:
         self._problem, self._x = problem, x
         self._rows: list[tuple[int, int, float]] = []  # node, row, tolerance
-        model = problem.model
-        lowers = subtracted_entries(model)
+        nodes = problem.model.graph.nodes
         suspects = [
-            (index, node)
-            for index, node in enumerate(model.graph.nodes)
-            if not node.kernel.smooth and lowers[node.outputs].any()
+            index
+            for index, node in enumerate(nodes)
+            if (not node.kernel.smooth or _has_apex(node.kernel)) and subtracted[node.outputs].any()
         ]
         if not suspects:
             return
-        self._point = model.graph.at(x)
-        self._size = max(problem.size_of(x), 1e-2 * problem.length)
-        sizes = np.abs(self._point.z) + rms(self._point.z[problem.n :])
-        sizes[: problem.n] = self._size * problem.units
-        for index, node in suspects:
-            spread = np.sqrt(node.arg.linear.row_squares(sizes**2)).reshape(-1, node.width)
-            tolerance = _TIE * spread.max(axis=1)
-            tied = node.kernel.at_kink(self._point.args[index], tolerance) & lowers[node.outputs]
-            self._rows += [(index, row, tolerance[row]) for row in np.flatnonzero(tied)]
+        self._point, self._size = problem.model.graph.at(x), _size(problem, x)
+        for index, spread in zip(suspects, spreads(problem, self._point, suspects), strict=True):
+            node, u, tolerance = nodes[index], self._point.args[index], TIE * spread
+            if _has_apex(node.kernel):
+                tied = np.abs(u).max(axis=1) <= tolerance
+            else:
+                tied = node.kernel.at_kink(u, tolerance)
+            rows = np.flatnonzero(tied & subtracted[node.outputs])
+            self._rows += [(index, row, tolerance[row]) for row in rows.tolist()]
 
     def __bool__(self) -> bool:
         return bool(self._rows)
 
     @cached_property
     def _pieces(self) -> list[list[Array] | None]:
-        nodes = self._problem.model.graph.nodes
+        kernels = [node.kernel for node in self._problem.model.graph.nodes]
         return [
-            nodes[index].kernel.pieces(self._point.args[index][row], tolerance)
+            None
+            if kernels[index].smooth
+            else kernels[index].pieces(self._point.args[index][row], tolerance)
             for index, row, tolerance in self._rows[:64]
         ]
 
@@ -98,11 +131,5 @@ class Ties:
         yield -units * generic_vector(units.size)
 
     def _slope(self, choices: dict[int, Array]) -> Array:
-        gradients: dict[int, Array] = {}
-        for tie, piece in choices.items():
-            index, row, _ = self._rows[tie]
-            if index not in gradients:
-                gradients[index] = self._point.kernel_gradient(index).copy()
-            gradients[index][row] = piece
-        weights = -self._problem.model.weights * self._problem.concave
-        return self._point.choosing(gradients).gradient(weights)
+        chosen = [(*self._rows[tie][:2], piece) for tie, piece in choices.items()]
+        return concave_slope(self._problem, self._point, chosen)

@@ -1,0 +1,83 @@
+"""Where a start begins. It depends only on the seed, its index and the best point so far."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dcmodel.errors import StepFailed
+from dcmodel.functions.arrays import Array
+from dcmodel.functions.settings import Settings
+from dcmodel.solving.landscape import Landscape
+from dcmodel.solving.start import default_start, is_inside, moved_inside
+from dcmodel.structure.decomposition import Decomposition
+
+FIRST, RANDOM, CONTINUATION, PERTURBATION = "first", "random", "continuation", "perturbation"
+_CHAINS = 4
+# Bounds this many times further apart than the data's scale say little about where x lies.
+_LOOSE = 100.0
+
+
+def origin_of(landscape: Landscape, index: int, settings: Settings) -> str:
+    """How the start with this index, from 1, is chosen."""
+    cycle: tuple[str, ...] = (RANDOM, PERTURBATION)
+    if settings.accelerate and landscape.continuation:
+        cycle = (CONTINUATION, RANDOM, CONTINUATION, PERTURBATION)
+    return cycle[(index - 1) % len(cycle)]
+
+
+def propose(landscape: Landscape, index: int, seed: int, best: Array, settings: Settings) -> Array:
+    problem, rng = landscape.problem, np.random.default_rng([seed, index])
+    origin = origin_of(landscape, index, settings)
+    draw = _perturbed if origin == PERTURBATION else _random
+    x = _inside(problem, draw(problem, best, rng), best, settings)
+    if origin == CONTINUATION and landscape.continuation:
+        return landscape.continuation.follow(x, best, rng, settings)
+    if settings.accelerate and landscape.box:
+        return landscape.box.improved(x, _CHAINS, settings.deadline)
+    return x
+
+
+def _random(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
+    """Uniform between bounds, and otherwise normal, at about the scale of the data or of `best`."""
+    lower, upper = problem.h.lower, problem.h.upper
+    size = max(problem.size_of(best), problem.length) if rng.random() < 0.5 else problem.length
+    sizes = size * problem.units * 3 ** rng.uniform(-1, 1)
+    x = _reflected(problem, np.clip(0.0, lower, upper) + sizes * rng.standard_normal(problem.n))
+    boxed = upper - lower < (_LOOSE * sizes if rng.random() < 0.5 else math.inf)
+    return np.where(boxed, lower + (upper - lower) * rng.random(problem.n), x)
+
+
+def _perturbed(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
+    """The best point with a few entries drawn afresh or exchanged, or with all of them shaken."""
+    n, move = problem.n, rng.integers(3)
+    size = max(problem.size_of(best), 0.1 * problem.length) * problem.units
+    size = np.minimum(size, problem.h.upper - problem.h.lower)
+    # Even the entries that stay move a little, so that the start is on no kink.
+    x = best + size * (10 ** rng.uniform(-1, 0.2) if move == 0 else 1e-3) * rng.standard_normal(n)
+    chosen = rng.permutation(n)[: max(math.ceil(n * rng.uniform(0.1, 0.6)), 2)]
+    if move == 1:
+        x[chosen] = _random(problem, best, rng)[chosen]
+    elif move == 2:
+        x[chosen] = np.roll((x / problem.units)[chosen], 1) * problem.units[chosen]
+    return _reflected(problem, x)
+
+
+def _reflected(problem: Decomposition, x: Array) -> Array:
+    """x mirrored into the bounds. Clipping would put many starts on the same faces."""
+    lower, upper = problem.h.lower, problem.h.upper
+    return np.clip(2 * np.clip(x, lower, upper) - x, lower, upper)
+
+
+def _inside(problem: Decomposition, x: Array, best: Array, settings: Settings) -> Array:
+    """x, or a point near it at which every atom has a value."""
+    if is_inside(problem, x):
+        return x
+    if (moved := moved_inside(problem, x, settings)) is not None:
+        return moved
+    for known in (best, default_start(problem)):
+        for share in (0.5, 0.1, 0.01):
+            if is_inside(problem, nearer := known + share * (x - known)):
+                return nearer
+    raise StepFailed("no point inside the atoms' domains was found near this start")
