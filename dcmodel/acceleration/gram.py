@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from dcmodel.acceleration.pivoting import invert
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.elementwise import Square
 from dcmodel.functions.graph import Function, Node
 from dcmodel.functions.linear import Block
 from dcmodel.limits import MAX_DENSE_BYTES
 
-# Idle columns stay in the Gram matrix up to this share, since dropping them means copying it.
-_IDLE = 0.15
+_IDLE = 0.15  # the share of unwanted variables that is put up with
+_ROWS_AT_ONCE = 128  # so that transposing stays in cache
+# Relative to the diagonal. It keeps an inverse within single precision, whatever the rank.
+_DAMPING = 1e-3
 
 
 def least_squares_node(f: Function) -> Node | None:
@@ -36,8 +39,14 @@ class Gram:
         self.scale = 2 * (block.factor * self._size) ** 2 * float(weights.max())
         self._roots = np.sqrt(weights / weights.max())[:, None] / self._size
         self.variables = np.zeros(0, dtype=int)
+        # Both have room to spare, since touching fresh memory costs more than the arithmetic.
         self._columns = np.zeros((0, block.rows), dtype=np.float32)
-        self.matrix = np.zeros((0, 0), dtype=np.float32)
+        self._products = np.zeros((0, 0), dtype=np.float32)
+        self._inverse: Array | None = None
+
+    @property
+    def matrix(self) -> Array:
+        return self._products[: self.variables.size, : self.variables.size]
 
     def describes(self, block: Block, weights: Array) -> bool:
         mine = self._block
@@ -47,33 +56,56 @@ class Gram:
         )
 
     def pays_for(self, count: int) -> bool:
-        return count <= 4 * self._block.rows and 16 * count**2 <= MAX_DENSE_BYTES
+        return count <= 4 * self._block.rows and 32 * count**2 <= MAX_DENSE_BYTES
 
     def cover(self, wanted: Array, exactly: bool) -> None:
-        """Make `variables` hold the masked ones, and unless `exactly`, perhaps a few more."""
-        still = wanted[self.variables]
-        if np.count_nonzero(~still) > (0 if exactly else _IDLE * still.size):
-            kept = np.flatnonzero(still)
-            self.variables, self._columns = self.variables[kept], self._columns[kept]
-            self.matrix = self.matrix[kept].take(kept, axis=1)
+        """Make `variables` the masked ones. Unless `exactly`, a few more may keep an inverse valid."""
+        idle = ~wanted[self.variables]
         missing = wanted.copy()
         missing[self.variables] = False
-        if missing.any():
+        spare = 0 if exactly or self._inverse is None else _IDLE * idle.size
+        if missing.any() or np.count_nonzero(idle) > spare:
+            self._inverse = None
+            self._drop(idle)
             self._add(np.flatnonzero(missing))
+
+    def inverse(self, extra: Array | None) -> Array:
+        """The inverse of `matrix`, slightly damped, and with `extra` added."""
+        if extra is None and self._inverse is not None:
+            return self._inverse
+        damped = self.matrix.copy() if extra is None else self.matrix + extra.astype(np.float32)
+        diagonal = damped.diagonal()
+        damped.flat[:: len(damped) + 1] += _DAMPING * np.maximum(diagonal, 1e-12 * diagonal.max())
+        inverse = invert(damped)
+        self._inverse = inverse if extra is None else None
+        return inverse
+
+    def _drop(self, idle: Array) -> None:
+        """Move the last variables into the places of idle ones."""
+        count, matrix, variables = int(np.count_nonzero(~idle)), self.matrix, self.variables.copy()
+        holes, last = np.flatnonzero(idle[:count]), count + np.flatnonzero(~idle[count:])
+        variables[holes], self._columns[holes] = variables[last], self._columns[last]
+        rows = matrix[last]
+        rows[:, holes] = rows[:, last]
+        matrix[holes, :count], matrix[:count, holes] = rows[:, :count], rows[:, :count].T
+        self.variables = variables[:count]
 
     def _add(self, new: Array) -> None:
         old, total = self.variables.size, self.variables.size + new.size
-        where = self._column_of[new]
-        taken = self._block.matrix.array.take(where, axis=1)
-        columns = np.empty((total, self._block.rows), dtype=np.float32)
-        columns[:old] = self._columns
-        np.multiply(taken, self._roots, out=columns[old:].T, casting="same_kind")
-        columns[old:][where < 0] = 0.0
-        matrix = np.empty((total, total), dtype=np.float32)
-        matrix[:old, :old] = self.matrix
-        np.matmul(columns[old:], columns.T, out=matrix[old:])
+        if total > len(self._products):
+            room, columns, matrix = 2 * total, self._columns[:old], self.matrix
+            self._columns = np.empty((room, self._block.rows), dtype=np.float32)
+            self._products = np.empty((room, room), dtype=np.float32)
+            self._columns[:old], self._products[:old, :old] = columns, matrix
+        self.variables = np.concatenate([self.variables, new])
+        where, added, matrix = self._column_of[new], self._columns[old:total], self.matrix
+        for start in range(0, self._block.rows, _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            taken = self._block.matrix.array[rows].take(where, axis=1)
+            added[:, rows] = (taken * self._roots[rows]).T
+        added[where < 0] = 0.0
+        np.matmul(added, self._columns[:total].T, out=matrix[old:])
         matrix[:old, old:] = matrix[old:, :old].T
-        self.variables, self._columns, self.matrix = np.r_[self.variables, new], columns, matrix
 
 
 class GramModel:
@@ -86,7 +118,7 @@ class GramModel:
     is_quadratic = True
 
     def __init__(self, gram: Gram, rest: Function, x: Array, gradient: Array) -> None:
-        self._matrix, self._scale = gram.matrix, np.float64(gram.scale)
+        self._gram, self._matrix, self.scale = gram, gram.matrix, np.float64(gram.scale)
         self._rest = rest if rest.graph.nodes else None
         self._x, self._value, self._gradient = x, 0.0, gradient
         self.work = gram.matrix.size
@@ -102,8 +134,15 @@ class GramModel:
             self._x, self._gradient = x, self._gradient + change
         return self._value, self._gradient
 
+    def inverse(self) -> Array:
+        """`scale` times the inverse of a matrix a little above the Hessian."""
+        if self._rest is None:
+            return self._gram.inverse(None)
+        rest = self._rest.hessian_product(self._x, np.eye(self._x.size))
+        return self._gram.inverse(rest / self.scale)
+
     def _times(self, v: Array) -> Array:
-        product = self._scale * (self._matrix @ v.astype(np.float32))
+        product = self.scale * (self._matrix @ v.astype(np.float32))
         if self._rest is not None:
             product += self._rest.hessian_product(self._x, v.reshape(len(v), -1)).reshape(v.shape)
         return product

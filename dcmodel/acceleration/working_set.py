@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import itertools
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
+from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.acceleration.descent import descend
 from dcmodel.acceleration.gram import Gram, GramModel, least_squares_node
+from dcmodel.acceleration.pivoting import pivot
 from dcmodel.acceleration.restriction import can_restrict, restricted, restricted_prox
 from dcmodel.acceleration.splitting import Smooth, Splitting
-from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import EPSILON, TINY, Array, largest, rms
+from dcmodel.functions.arrays import EPSILON, TINY, Array, largest, norm
 from dcmodel.functions.linear import Block
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.prox.joint import JointProx
@@ -22,7 +25,9 @@ from dcmodel.structure.decomposition import Decomposition
 _LEAST_VARIABLES, _LEAST_WORK = 200, 50_000
 _FEWEST_NEWCOMERS = 100
 _CONTINUATION = 0.3  # each stage's weight on h, relative to the last
-_STAGE_STEPS, _FINAL_STEPS = 40, 1000
+_STAGE_STEPS, _ROUND_STEPS, _FINAL_STEPS = 30, 70, 1000
+_SETTLED = 0.05  # newcomers, as a share of the set
+_NEARLY = 0.9
 # A start this near the kinks, relative to the natural length, is taken to be on them.
 _SNAP = 0.05
 
@@ -46,11 +51,18 @@ def moving(h: JointProx, x: Array) -> Array:
     return mask
 
 
+class _Part(NamedTuple):
+    splitting: Splitting
+    kept: Array
+    start: Array
+
+
 class WorkingSets:
     def __init__(self, problem: Decomposition, settings: Settings) -> None:
         self._problem, self._settings = problem, settings
         self._whole, self._slopes = Splitting.of(problem), problem.h.slope_sizes()
         self._step: float | None = None
+        self._accuracy, self._slow, self._pivot_failures = 1e-4 * settings.tol, False, 0
         self._node, self._gram = least_squares_node(problem.f), None
         if self._node is not None:
             block, weights = self._node.arg.linear, problem.f.weights[self._node.outputs]
@@ -81,10 +93,15 @@ class WorkingSets:
         idle = 0
         while idle < 3:
             h = problem.h.scaled(factor) if factor > 1 else problem.h
-            wanted, complete = self._choose(h, x, force, probe)
+            wanted, settled = self._choose(h, x, force, probe)
+            if settled and factor == 1:  # those that nearly move would each cost another round
+                wanted |= self._choose(h.scaled(_NEARLY), x, force, probe)[0]
             if 3 * np.count_nonzero(wanted) > 2 * x.size:
                 break
-            new = self._solve_on(wanted, h, x, gradient, factor > 1, complete)
+            new = x.copy()
+            if wanted.any():
+                part = self._restricted_to(wanted, h, x, gradient)
+                new[part.kept] = self._improve(part, factor > 1, settled)
             reached = self._evaluate(new)
             if not reached[0] <= objective + 1e3 * EPSILON * abs(objective) and factor == 1:
                 if self._gram is None:
@@ -129,16 +146,12 @@ class WorkingSets:
         pushed = urge[urge > 0]
         room = max(_FEWEST_NEWCOMERS, count)
         bar = np.partition(pushed, -room)[-room] if pushed.size > room else TINY
-        return wanted | (urge >= bar), pushed.size <= 0.02 * count
+        return wanted | (urge >= bar), pushed.size <= _SETTLED * count
 
-    def _solve_on(
-        self, wanted: Array, h: JointProx, x: Array, gradient: Array, rough: bool, complete: bool
-    ) -> Array:
-        problem, gram, count = self._problem, self._gram, int(np.count_nonzero(wanted))
-        if count == 0:
-            return x
+    def _restricted_to(self, wanted: Array, h: JointProx, x: Array, gradient: Array) -> _Part:
+        problem, gram = self._problem, self._gram
         f: Smooth
-        if gram is not None and gram.pays_for(count):
+        if gram is not None and gram.pays_for(int(np.count_nonzero(wanted))):
             gram.cover(wanted, exactly=bool(h.blocks))
             kept = gram.variables
             start = x[kept]
@@ -146,16 +159,53 @@ class WorkingSets:
         else:
             kept = np.flatnonzero(wanted)
             start, f = x[kept], restricted(problem.f, kept, x)
-        g = restricted(problem.g, kept, x) or None
-        part = Splitting(f, restricted_prox(h, kept), g, None, problem.units[kept], problem.length)
-        share = 0.1 if rough else 1e-6 if complete else 0.02
-        steps = descend(part, start, self._step, jumps=not rough)
+        g, units = restricted(problem.g, kept, x) or None, problem.units[kept]
+        splitting = Splitting(f, restricted_prox(h, kept), g, None, units, problem.length)
+        return _Part(splitting, kept, start)
+
+    def _improve(self, part: _Part, rough: bool, settled: bool) -> Array:
+        """New values for the working set: the more final it looks, the more accurate."""
+        splitting, x = part.splitting, part.start
+        if rough or not settled:
+            share, steps = (0.1, _STAGE_STEPS) if rough else (0.01, _ROUND_STEPS)
+            return self._descend(splitting, x, share, steps, jumps=False)
+        if not self._slow:
+            x = self._descend(splitting, x, 0.0, _ROUND_STEPS, jumps=False)
+        if self._slow and (pivoted := self._pivot(splitting, x)) is not None:
+            return pivoted
+        return self._descend(splitting, x, 1e-4, _FINAL_STEPS, jumps=True) if self._slow else x
+
+    def _descend(
+        self, splitting: Splitting, x: Array, share: float, steps: int, jumps: bool
+    ) -> Array:
+        """Descend until the residual has fallen to a share of its first value."""
         goal = None
-        for landing, residual in itertools.islice(steps, _STAGE_STEPS if rough else _FINAL_STEPS):
+        for landing, residual in itertools.islice(descend(splitting, x, self._step, jumps), steps):
             self._settings.deadline.check()
-            goal = max(share * residual, 1e-6 * self._settings.tol) if goal is None else goal
+            x, self._step = landing.x, landing.step
+            goal = goal or max(max(share, 1e-6) * residual, self._accuracy)
             if residual <= goal:
-                break
-        self._step, new = landing.step, x.copy()
-        new[kept] = landing.x
-        return new
+                return x
+        self._slow = self._slow or steps == _ROUND_STEPS
+        return x
+
+    def _pivot(self, splitting: Splitting, x: Array) -> Array | None:
+        f, h = splitting.f, splitting.h
+        if not isinstance(f, GramModel) or h.blocks or self._pivot_failures >= 2:
+            return None
+
+        f = copy.copy(f)  # a wild pivot must not spoil the running gradient
+
+        def gradient(x: Array) -> Array:
+            return f.value_and_gradient(x)[1] - splitting.concave_part(x)[1]
+
+        def objective(x: Array) -> float:
+            return f(x) + h.value(x) - splitting.concave_part(x)[0]
+
+        before, goal = objective(x), 30 * self._accuracy * norm(x)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            pivoted = pivot(gradient, f.inverse(), float(f.scale), h.separable, x, goal)
+            if objective(pivoted) <= before + 100 * EPSILON * abs(before):
+                return pivoted
+        self._pivot_failures += 1
+        return None
