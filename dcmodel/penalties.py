@@ -7,14 +7,14 @@ number or a scalar `cp.Parameter`.
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 
 from dcmodel.analysis.separable import Penalty
 from dcmodel.errors import DCError
 
-Setting = float | cp.Expression
+Setting: TypeAlias = float | cp.Expression
 
 
 def mcp(x: Any, lam: Setting, theta: Setting) -> cp.Expression:

@@ -67,6 +67,10 @@ class Builder:
     def begin(self, atom: Expression) -> None:
         self.atom, self.notes, self._latest = atom, set(), []
 
+    def rules_used(self, args: Sequence[Value]) -> frozenset[str]:
+        """The DC rules used on the current atom and on its arguments."""
+        return frozenset(self.notes).union(*[arg.rules for arg in args if arg.rules])
+
     def positions(self, shape: Shape) -> Array:
         """0, 1, 2, ... in the given shape. It is cached, so that `x[i]` takes constant time."""
         if shape not in self._positions:

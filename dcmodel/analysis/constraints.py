@@ -15,7 +15,6 @@ from dcmodel.analysis.builder import Builder
 from dcmodel.analysis.layout import Slot
 from dcmodel.analysis.lowering import Lowering, blaming
 from dcmodel.analysis.matrix_atoms import negativity
-from dcmodel.analysis.opaque import Definition, applied
 from dcmodel.analysis.printing import describe_data
 from dcmodel.analysis.sources import Source
 from dcmodel.analysis.tree import ByType, Expression, inputs
@@ -105,15 +104,13 @@ def _cone_rows(u: Value, axis: int) -> Value:
     return u.take(rows_along(u.positions(), axis if len(u.shape) == 2 else None))
 
 
-def _from_cone_rows(rows: Array, argument: Expression, axis: int) -> Array:
-    return (rows.T if axis == 0 else rows).reshape(argument.shape)
-
-
 def _second_order_duals(c: Expression, multipliers: Array, slopes: Array) -> list[Array]:
     if slopes.size > c.args[1].size:
         real, imag = np.hsplit(slopes, 2)
         slopes = real + 1j * imag
-    return [multipliers, _from_cone_rows(-slopes, c.args[1], c.axis)]
+    # As in CVXPY, the dual of a vector is a column.
+    dual = -slopes.T if c.axis == 0 else -slopes
+    return [multipliers, dual if c.args[1].shape else dual.reshape(())]
 
 
 def _second_order(b: Builder, c: Expression, t: Value, u: Value) -> Lowered:
@@ -149,7 +146,8 @@ def _power_3d(b: Builder, c: Expression, x: Value, y: Value, z: Value, alpha: Kn
 
 
 def _power_duals(c: Expression, multipliers: Array, slopes: Array) -> list[Array]:
-    return [_from_cone_rows(-slopes[:, :-1], c.args[0], c.axis), -slopes[:, -1]]
+    dual = -slopes[:, :-1].T if c.axis == 0 else -slopes[:, :-1]
+    return [dual.reshape(c.args[0].shape), -slopes[:, -1]]
 
 
 def _power(b: Builder, c: Expression, w: Value, z: Value, alpha: Known) -> Lowered:
@@ -161,15 +159,6 @@ def _power(b: Builder, c: Expression, w: Value, z: Value, alpha: Known) -> Lower
 
 def _relative_entropy(b: Builder, c: Expression, x: Value, y: Value, z: Value) -> Lowered:
     return Lowered(_finite_rows(b.entrywise(RelativeEntropy(), x, y).minus(z).form)[0])
-
-
-def _operator_relative_entropy(b: Builder, c: Expression, *args: Value) -> Lowered:
-    x, y, z = (cp.Variable(arg.shape, symmetric=True) for arg in args)
-    excess = cp.Variable()
-    raised = cp.symmetric_wrap(z + excess * np.eye(z.shape[0]))
-    cone = kinds.OpRelEntrConeQuad(x, y, raised, c.m, c.k)
-    b.implied += [(argument >> 0, c) for argument in c.args[:2]]
-    return Lowered(applied(b, Definition([x, y, z], excess, [cone], explicit=False), args, ()).form)
 
 
 def _finite_set(b: Builder, c: Expression, *args: Value) -> Lowered:
@@ -196,7 +185,6 @@ RULES: ByType[Callable[..., Lowered]] = ByType(
         kinds.PowCone3D: _power_3d,
         kinds.PowConeND: _power,
         kinds.RelEntrConeQuad: _relative_entropy,
-        kinds.OpRelEntrConeQuad: _operator_relative_entropy,
         kinds.FiniteSet: _finite_set,
     },
     default=_unknown,
@@ -209,7 +197,7 @@ def lower_constraint(lower: Lowering, constraint: Expression) -> tuple[Lowered, 
     lower.builder.begin(constraint)
     with blaming(constraint):
         lowered = RULES[type(constraint)](lower.builder, constraint, *args)
-    return lowered, frozenset(lower.builder.notes).union(*(arg.rules for arg in args))
+    return lowered, lower.builder.rules_used(args)
 
 
 def _bound_text(variable: Expression, relation: str, bound: Array) -> str:

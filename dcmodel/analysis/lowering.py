@@ -14,6 +14,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.indicator import indicator
 
 from dcmodel.analysis import linear_atoms
@@ -22,7 +23,7 @@ from dcmodel.analysis.builder import Builder
 from dcmodel.analysis.layout import Layout, leaf_value
 from dcmodel.analysis.printing import describe
 from dcmodel.analysis.products import reciprocal
-from dcmodel.analysis.tree import Expression, inputs, post_order
+from dcmodel.analysis.tree import ByType, Expression, inputs, post_order
 from dcmodel.analysis.values import Known, Refusal, Value, is_affine
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import dense
@@ -46,8 +47,12 @@ def _blame(expression: Expression, error: Exception) -> DCError:
     return DCError(f"In `{describe(expression)}`: {error}")
 
 
+# A variable's bounds and an indicator's constraints become rows, not part of a value.
+_HAS_OPERANDS = ByType({Leaf: False, indicator: False}, default=True)
+
+
 def _operands(expression: Expression) -> Sequence[Expression]:
-    return () if isinstance(expression, cp.Variable | indicator) else inputs(expression)
+    return inputs(expression) if _HAS_OPERANDS[type(expression)] else ()
 
 
 class Lowering:
@@ -86,17 +91,20 @@ class Lowering:
                 lasting.add(id(expression))
         return values[id(root)][1]
 
-    def _lower(self, e: Expression, args: list[Value]) -> Value:
+    def _leaf(self, e: Expression) -> Value:
         if isinstance(e, cp.Constant):
             return Known(e.value)
         if isinstance(e, cp.Parameter):
             return _parameter(e)
-        if isinstance(e, cp.Variable):
-            value = self._slots[e.id].lowered()
-            value.source = e
-            return value
+        value = self._slots[e.id].lowered()
+        value.source = e
+        return value
+
+    def _lower(self, e: Expression, args: list[Value]) -> Value:
         if 0 in e.shape:
             return Known(np.zeros(e.shape))
+        if not e.args and isinstance(e, Leaf):
+            return self._leaf(e)
         known = [arg for arg in args if isinstance(arg, Known)]
         if args and len(known) == len(args):
             return _folded(e, known)
@@ -107,7 +115,7 @@ class Lowering:
         if any(value is arg for arg in args):
             value = copy.copy(value)
         value.source = e
-        value.rules = frozenset(self.builder.notes).union(*(arg.rules for arg in args))
+        value.rules = self.builder.rules_used(args)
         return value
 
 

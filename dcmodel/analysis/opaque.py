@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,6 +11,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from dcmodel.analysis.builder import Builder
+from dcmodel.analysis.copies import fresh_copies
 from dcmodel.analysis.tree import Expression
 from dcmodel.analysis.values import Known, Refusal, Shape, Value, concatenated
 from dcmodel.functions.arrays import Array, dense, largest
@@ -30,9 +30,15 @@ class Definition(NamedTuple):
     explicit: bool = True  # the expression's own value is the function's
     conic: bool = True  # CVXPY can put it in a subproblem
 
-    def spread(self, row: Array) -> list[Array]:
+    def copied(self) -> Definition:
+        expression, *rest = fresh_copies([self.expression, *self.inputs, *self.constraints])
+        count = len(self.inputs)
+        return self._replace(inputs=rest[:count], expression=expression, constraints=rest[count:])
+
+    def assign(self, row: Array) -> None:
         pieces = np.split(row, np.cumsum([variable.size for variable in self.inputs])[:-1])
-        return [piece.reshape(v.shape) for piece, v in zip(pieces, self.inputs, strict=True)]
+        for variable, piece in zip(self.inputs, pieces, strict=True):
+            variable.save_value(piece.reshape(variable.shape))
 
 
 class Opaque(Kernel):
@@ -44,12 +50,11 @@ class Opaque(Kernel):
         self.smooth = not definition.conic
         self._solved: tuple[bytes, float, Array] | None = None
 
-    def _evaluator(self) -> Any:
-        definition = copy.deepcopy(self._definition)
+    def _evaluator(self) -> Callable[[Array], float]:
+        definition = self._definition.copied()
 
         def evaluate(row: Array) -> float:
-            for variable, value in zip(definition.inputs, definition.spread(row), strict=True):
-                variable.save_value(value)
+            definition.assign(row)
             try:
                 return float(np.ravel(definition.expression.value)[self._entry].real)
             except _FAILURES:
@@ -103,10 +108,9 @@ class Opaque(Kernel):
         return np.nan_to_num(np.where(np.isfinite(ahead), middle, behind), posinf=0.0, neginf=0.0)
 
     def _claimed_gradient(self, row: Array) -> Array | None:
-        definition = copy.deepcopy(self._definition)
+        definition = self._definition.copied()
         expression = definition.expression
-        for variable, value in zip(definition.inputs, definition.spread(row), strict=True):
-            variable.save_value(value)
+        definition.assign(row)
         where = np.unravel_index(self._entry, expression.shape)
         try:
             gradients = (expression[where] if where else expression).grad
@@ -134,12 +138,14 @@ class Opaque(Kernel):
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         if not self._definition.conic:
             return None
-        inputs, expression, constraints, *_ = copy.deepcopy(self._definition)
+        inputs, expression, constraints, *_ = self._definition.copied()
         link = cp.hstack([cp.vec(variable, order="C") for variable in inputs]) == u
-        return cp.vec(expression, order="C")[self._entry], [link, *constraints]
+        # CVXPY evaluates an objective after solving, which for these atoms can be another solve.
+        bound = cp.Variable()
+        return bound, [link, cp.vec(expression, order="C")[self._entry] <= bound, *constraints]
 
 
-def applied(
+def _applied(
     b: Builder,
     definition: Definition,
     args: Sequence[Value],
@@ -162,13 +168,17 @@ def _convex_sign(convex: bool, concave: bool) -> float:
     return 1.0 if convex else -1.0
 
 
+def _stand_in(argument: Expression, value: Value) -> Expression:
+    if isinstance(value, Known):
+        return cp.Constant(value.data)
+    return cp.Variable(value.shape, symmetric=argument.ndim == 2 and argument.is_symmetric())
+
+
 def unknown_atom(b: Builder, e: Expression, *args: Value) -> Value:
     is_atom = isinstance(e, Atom)
     sign = _convex_sign(is_atom and e.is_atom_convex(), is_atom and e.is_atom_concave())
     free = [i for i, arg in enumerate(args) if not isinstance(arg, Known)]
-    stand_ins = [
-        cp.Constant(arg.data) if isinstance(arg, Known) else cp.Variable(arg.shape) for arg in args
-    ]
+    stand_ins = [_stand_in(*pair) for pair in zip(e.args, args, strict=True)]
     atom = e.copy(stand_ins)
     conic = (
         type(e) in CANON_METHODS or type(e).graph_implementation is not Atom.graph_implementation
@@ -176,25 +186,24 @@ def unknown_atom(b: Builder, e: Expression, *args: Value) -> Value:
     definition = Definition([stand_ins[i] for i in free], sign * atom, conic=conic)
     trends = [Trend(int(sign) * (bool(e.is_incr(i)) - bool(e.is_decr(i)))) for i in free]
     b.implied += [(constraint, e) for constraint in e._domain()]
-    return applied(b, definition, [args[i] for i in free], e.shape, trends).scaled(sign)
+    return _applied(b, definition, [args[i] for i in free], e.shape, trends).scaled(sign)
 
 
 def perspective(b: Builder, e: Expression, *args: Value) -> Value:
-    sign, atom = _convex_sign(e.is_atom_convex(), e.is_atom_concave()), copy.deepcopy(e)
-    definition = Definition(atom.args, sign * atom)
-    return applied(b, definition, args[: len(e.args)], e.shape).scaled(sign)
+    sign = _convex_sign(e.is_atom_convex(), e.is_atom_concave())
+    definition = Definition(e.args, sign * e).copied()
+    return _applied(b, definition, args[: len(e.args)], e.shape).scaled(sign)
 
 
 def support_function(b: Builder, e: Expression, u: Value) -> Value:
     direction = cp.Variable(u.shape)
-    definition = Definition([direction], copy.deepcopy(e._parent)(direction), explicit=False)
-    return applied(b, definition, [u], e.shape)
+    definition = Definition([direction], e._parent(direction), explicit=False).copied()
+    return _applied(b, definition, [u], e.shape)
 
 
 def partial_problem(b: Builder, e: Expression, *args: Value) -> Value:
     sign = _convex_sign(e.is_convex(), e.is_concave())
-    fixed, objective, constraints = copy.deepcopy(
-        (list(e.dont_opt_vars), e.args[0].objective.expr, e.args[0].constraints)
-    )
-    definition = Definition(fixed, sign * objective, constraints, explicit=False)
-    return applied(b, definition, args[: len(fixed)], e.shape).scaled(sign)
+    fixed, problem = list(e.dont_opt_vars), e.args[0]
+    cost = sign * problem.objective.expr
+    definition = Definition(fixed, cost, problem.constraints, explicit=False).copied()
+    return _applied(b, definition, args[: len(fixed)], e.shape).scaled(sign)

@@ -104,7 +104,7 @@ def _passed(e: Expression, weight: Weight, child: Expression) -> Weight:
 def _weighted_form(form: Form, weight: Weight) -> Form:
     if isinstance(weight, np.ndarray):
         return form.weighted_sum(weight.ravel())
-    return (form if form.size == 1 else form.weighted_sum(np.ones(form.size))).scaled(weight)
+    return form.row_sums(form.size).scaled(weight)
 
 
 def _weighted(weight: Weight, expression: Expression) -> Expression:

@@ -58,7 +58,8 @@ def post_order(
     skip: Container[int] = (),
 ) -> list[Expression]:
     """Each distinct expression after its children, leaving out those whose id is in `skip`."""
-    order, seen = [], set()
+    order: list[Expression] = []
+    seen = set()
     stack = [(None, iter(roots))]
     while stack:
         for child in stack[-1][1]:

@@ -202,7 +202,7 @@ class XExp(Elementwise):
         return (2 + u) * np.exp(u)
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
-        return cp.xexp(u)
+        return cp.xexp(cp.pos(u))  # CVXPY calls it convex only for a nonnegative argument
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ class Form:
     def scaled(self, factor: Array | float) -> Form:
         if isinstance(factor, np.ndarray) and factor.size and (factor == factor.flat[0]).all():
             factor = float(factor.flat[0])
-        if isinstance(factor, float | int) and factor == 1:
+        if not isinstance(factor, np.ndarray) and factor == 1:
             return self
         return self._with([part.scaled(factor) for part in self._few_parts], self.offset * factor)
 

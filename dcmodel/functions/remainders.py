@@ -85,7 +85,9 @@ class Ramp(Remainder):
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         beyond = cp.pos(cp.abs(u) - self.start)
-        return cp.huber(beyond, self.end - self.start) * self.lipschitz / 2 if self.smooth else beyond
+        return (
+            cp.huber(beyond, self.end - self.start) * self.lipschitz / 2 if self.smooth else beyond
+        )
 
 
 @dataclass(frozen=True)
