@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import Array, Sparse, Step
+from dcmodel.limits import Deadline
 from dcmodel.prox.budgets import Budgets
 from dcmodel.prox.dual import Dual
 from dcmodel.prox.joint import JointProx
@@ -16,8 +17,8 @@ from dcmodel.prox.normal import NormalEquations
 class ConstrainedProx:
     """The prox of h subject to A x = b. A is dense or sparse, and its rows may be redundant."""
 
-    def __init__(self, h: JointProx, A: Sparse, b: Array) -> None:
-        self.h, self.A, self.b = h, A, b
+    def __init__(self, h: JointProx, A: Sparse, b: Array, deadline: Deadline | None = None) -> None:
+        self.h, self.A, self.b, self.deadline = h, A, b, deadline or Deadline()
         self._equations = NormalEquations(A)
         self._planes = _disjoint_planes(h, A, b) if h and b.size else None
 
@@ -38,7 +39,9 @@ class ConstrainedProx:
         centre = np.zeros(self.b.size) if y is None else y
         if self._planes is not None:
             return self._on_planes(self._planes, v, step, centre, softness)
-        dual = Dual(self.h, self._equations, self.b, v, step, centre, softness, accuracy)
+        dual = Dual(
+            self.h, self._equations, self.b, v, step, centre, softness, accuracy, self.deadline
+        )
         solution = dual.solve() if self.h else dual.solve_linear()
         return solution.x, solution.y
 

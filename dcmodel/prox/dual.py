@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, largest
+from dcmodel.limits import Deadline
 from dcmodel.prox.jacobian import Jacobian
 from dcmodel.prox.joint import JointProx
 from dcmodel.prox.normal import NormalEquations
@@ -59,6 +60,7 @@ class Dual:
     centre: Array
     softness: float
     accuracy: float
+    deadline: Deadline
 
     @cached_property
     def _sizes(self) -> tuple[float, float]:
@@ -139,6 +141,7 @@ class Dual:
             for trial in islice(steps, _NEWTON_STEPS if newton else _LBFGS_STEPS):
                 if trial.converged:
                     return trial
+                self.deadline.check()
                 if trial.error > _ROUGH * trial.size:
                     self._check_reach(largest(trial.pushed))
                 best = min(best, trial, key=lambda each: each.error)
