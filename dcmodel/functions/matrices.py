@@ -42,7 +42,8 @@ class Matrix:
         self._array = array if compressed else array.tocsr()
         self.shape: tuple[int, int] = array.shape
         costly = self.entries >= max(_WORTH_REMEMBERING, 4 * sum(self.shape))
-        self._recent, self._recent_transposed = (_Recent(2), _Recent(1)) if costly else (None, None)
+        self._recent: _Recent | None = _Recent(2) if costly else None
+        self._recent_transposed: _Recent | None = _Recent(1) if costly else None
 
     @property
     def array(self) -> Sparse:
