@@ -24,7 +24,9 @@ print(problem.result, end="\n\n")
 y = cp.Variable(length)
 cp.Problem(cp.Minimize(cp.norm1(y)), [A @ y == b]).solve(solver=cp.CLARABEL)
 
-print(f"The true signal has {spikes} spikes among {length} entries, seen through {measurements} sums.")
+print(
+    f"The true signal has {spikes} spikes among {length} entries, seen through {measurements} sums."
+)
 for name, estimate in (("l1 alone (convex)", y.value), ("l1 - l2 (dcmodel)", x.value)):
     error = np.linalg.norm(estimate - signal) / np.linalg.norm(signal)
     print(f"{name}: {np.sum(np.abs(estimate) > 1e-6):3d} spikes, relative error {error:.1e}")

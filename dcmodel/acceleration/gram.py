@@ -43,6 +43,7 @@ class Gram:
         self._columns = np.zeros((0, block.rows), dtype=np.float32)
         self._products = np.zeros((0, 0), dtype=np.float32)
         self._inverse: Array | None = None
+        self._intact = True  # Ctrl-C can cut an update short
 
     @property
     def matrix(self) -> Array:
@@ -50,7 +51,7 @@ class Gram:
 
     def describes(self, block: Block, weights: Array) -> bool:
         mine = self._block
-        same_map = block.matrix is mine.matrix and block.factor == mine.factor
+        same_map = self._intact and block.matrix is mine.matrix and block.factor == mine.factor
         return (
             same_map and np.array_equal(block.cols, mine.cols) and (weights == self._weights).all()
         )
@@ -65,9 +66,10 @@ class Gram:
         missing[self.variables] = False
         spare = 0 if exactly or self._inverse is None else _IDLE * idle.size
         if missing.any() or np.count_nonzero(idle) > spare:
-            self._inverse = None
+            self._inverse, self._intact = None, False
             self._drop(idle)
             self._add(np.flatnonzero(missing))
+            self._intact = True
 
     def inverse(self, extra: Array | None) -> Array:
         """The inverse of `matrix`, slightly damped, and with `extra` added."""

@@ -23,6 +23,7 @@ from dcmodel.prox.joint import JointProx
 from dcmodel.structure.decomposition import Decomposition
 
 _LEAST_VARIABLES, _LEAST_WORK = 200, 50_000
+_MOST_IF_DENSE = 3000
 _FEWEST_NEWCOMERS = 100
 _CONTINUATION = 0.3  # each stage's weight on h, relative to the last
 _STAGE_STEPS, _ROUND_STEPS, _FINAL_STEPS = 30, 70, 1000
@@ -33,13 +34,17 @@ _SNAP = 0.05
 
 
 def suits_working_sets(problem: Decomposition) -> bool:
-    large = problem.n >= _LEAST_VARIABLES and problem.f.work >= _LEAST_WORK
-    return (
-        large
-        and bool(problem.h)
-        and not problem.equalities
-        and can_restrict(problem.h, problem.f, problem.g)
-    )
+    if problem.f.work < _LEAST_WORK or problem.equalities:
+        return False
+    may_be_sparse = problem.h and problem.n >= _LEAST_VARIABLES
+    pays = may_be_sparse or _is_tall_least_squares(problem)
+    return bool(pays) and can_restrict(problem.h, problem.f, problem.g)
+
+
+def _is_tall_least_squares(problem: Decomposition) -> bool:
+    """Then the Gram matrix pays even with every variable in the set."""
+    node = least_squares_node(problem.f)
+    return node is not None and problem.n <= min(node.rows, _MOST_IF_DENSE)
 
 
 def moving(h: JointProx, x: Array) -> Array:
@@ -82,7 +87,11 @@ class WorkingSets:
         return x if moving(h, near)[sloped].any() else near
 
     def suit(self, x: Array) -> bool:
-        return 3 * np.count_nonzero(moving(self._problem.h, x)) <= x.size
+        return self._pays(moving(self._problem.h, x), 1 / 3)
+
+    def _pays(self, wanted: Array, share: float) -> bool:
+        tall = self._gram is not None and _is_tall_least_squares(self._problem)
+        return tall or np.count_nonzero(wanted) <= share * wanted.size
 
     def iterates(self, x: Array) -> Generator[Iterate, None, Array]:
         """One iterate for each working set. It returns the point at which they stop paying."""
@@ -96,7 +105,7 @@ class WorkingSets:
             wanted, settled = self._choose(h, x, force, probe)
             if settled and factor == 1:  # those that nearly move would each cost another round
                 wanted |= self._choose(h.scaled(_NEARLY), x, force, probe)[0]
-            if 3 * np.count_nonzero(wanted) > 2 * x.size:
+            if not self._pays(wanted, 2 / 3):
                 break
             new = x.copy()
             if wanted.any():
