@@ -15,7 +15,7 @@ from dcmodel.functions.settings import Settings
 from dcmodel.functions.sizes import Sizes, natural_sizes
 from dcmodel.functions.violation import row_sizes, violations
 from dcmodel.structure.decomposition import Decomposition
-from dcmodel.subproblems.domains import Domain
+from dcmodel.subproblems.domains import Domain, finite_point
 from dcmodel.subproblems.expansion import Expander
 from dcmodel.subproblems.feasibility import feasible_point
 from dcmodel.subproblems.local import LocalModel, Step, Terms
@@ -23,6 +23,7 @@ from dcmodel.subproblems.local import LocalModel, Step, Terms
 # A step may use up this share of the room left before an atom becomes infinite.
 _TO_BARRIER = 0.9
 _AT_EDGE = 1e-11
+_ORIGIN_RANGE = 1e6
 
 
 class Visit:
@@ -80,6 +81,24 @@ class Merit:
     def __call__(self, visit: Visit) -> float:
         value = visit.cost + self.penalty(visit.violations)
         return value if math.isfinite(value) else math.inf
+
+    def balanced_penalties(self, here: Visit) -> Array:
+        """Penalties at which violating every soft row by its own size costs about the objective.
+
+        Near the origin, terms say little about their sizes, so these are read further out.
+        """
+        far = np.maximum(here.sizes.x, natural_sizes(self.model))
+        there = Visit(self.problem, finite_point(self.model.graph, np.where(here.x < 0, -far, far)))
+        near, out = (v.sizes.objective / v.row_sizes[self.soft] for v in (here, there))
+        return np.clip(out, near / _ORIGIN_RANGE, near * _ORIGIN_RANGE) / self.soft.sum()
+
+    def far_from_equalities(self, here: Visit) -> bool:
+        """Until they nearly hold, a tangent overshoots them and a convex bound is the safer."""
+        return largest((here.relative * self.soft)[self.model.inequalities.size :]) > 0.05
+
+    def left_violated(self, here: Visit, step: Step) -> Array:
+        """The rows that the subproblem chose to violate."""
+        return step.slacks > self.settings.tol / 1e3 * here.row_sizes
 
     def hard_violation(self, visit: Visit) -> float:
         return largest(visit.relative[~self.soft]) if visit.violations[~self.soft].any() else 0.0

@@ -13,6 +13,7 @@ from dcmodel.acceleration.sqp import model_hessian
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import TINY, Array, generic_vector, largest
 from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.functions.sizes import natural_sizes
 from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import CLOSEST, LocalModel, Step, Terms
@@ -20,7 +21,7 @@ from dcmodel.subproblems.local import CLOSEST, LocalModel, Step, Terms
 # Proximal weights are multiples of `Visit.metric`.
 _FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 0.1, 1e-6, 1e14
 # Penalties are multiples of the objective's size over the row's.
-_LOW_PENALTY, _HIGH_PENALTY, _MOST_PENALTY = 0.1, 1e3, 1e7
+_LOW_PENALTY, _HIGH_PENALTY, _MOST_PENALTY = 0.1, 1e6, 1e7
 GROWTH = 1.5
 _NOISE = 1e-13
 _PATIENCE = 3
@@ -43,14 +44,15 @@ class Descent:
         self.weight, self.zoom = _FIRST_WEIGHT, 1.0
         self.last: Step | None = None
         self._ceiling: Array | float = math.inf
-        self._reliefs = _RELIEFS
+        self._reliefs, self._split = _RELIEFS, False
+        self._balanced = np.zeros(self.merit.soft.size)
 
     def iterates(self, x: Array) -> Iterator[Iterate]:
         """A low penalty finds better minima. If it ends infeasible, a high one has a turn."""
         stuck = yield from self._run(x, _LOW_PENALTY)
         if largest(stuck.relative[self.merit.soft]) > self.settings.tol:
             self._penalty = None
-            nudge = 1e-2 * self.merit.visit(x).sizes.x * generic_vector(x.size)
+            nudge = 0.1 * natural_sizes(self.merit.model) * generic_vector(x.size)
             yield from self._run(x + nudge, _HIGH_PENALTY)
 
     def _run(self, x: Array, strength: float) -> Generator[Iterate, None, Visit]:
@@ -80,6 +82,7 @@ class Descent:
             objective = -math.inf if self.merit.at_pole(start, here, step) else here.objective
             residual = 100 * max(promise, infeasible)
             yield Iterate(here.x, residual, objective, step.multipliers, infeasibility=infeasible)
+            self._split = self._split and self.merit.far_from_equalities(here)
             raised = self._raise_penalties(here, step, promise)
             if raised:
                 streak = 0
@@ -89,13 +92,14 @@ class Descent:
         return here
 
     def _reset(self, start: Visit, strength: float) -> None:
-        soft = self.merit.soft
-        natural = strength * start.sizes.objective / (max(soft.sum(), 1) * start.row_sizes[soft])
-        self.merit.penalties[soft] = self._penalty or natural
+        merit = self.merit
+        if merit.soft.any():
+            self._balanced[merit.soft] = balanced = merit.balanced_penalties(start)
+            merit.penalties[merit.soft] = self._penalty or strength * balanced
         self.weight = _FIRST_WEIGHT
         if self._step is not None:
             self.weight = 1 / (self._step * float(start.metric.mean()))
-        self.zoom = 1.0
+        self.zoom, self._split = 1.0, self.merit.far_from_equalities(start)
         self._ceiling = 10 * np.maximum(start.row_sizes, start.violations)
         self._reliefs = _RELIEFS
 
@@ -103,7 +107,9 @@ class Descent:
         return here.sizes.objective + self.merit.penalty(here.violations)
 
     def _local(self, here: Visit) -> LocalModel:
-        return LocalModel(self.merit.expander, break_ties(here.point), here.sizes, self.zoom)
+        return LocalModel(
+            self.merit.expander, break_ties(here.point), here.sizes, self.zoom, self._split
+        )
 
     def _descend(self, here: Visit) -> tuple[Visit, Step] | None:
         """A step that lowers the merit, with the proximal weight raised until there is one."""
@@ -174,6 +180,8 @@ class Descent:
             again = local.solve(replace(terms, values=terms.values + errors), self.settings)
         except (ProvedInfeasible, StepFailed):
             return there
+        if terms.proximal @ (again.move - step.move) ** 2 > terms.proximal @ step.move**2:
+            return there
         return self.merit.visit(local.point.x + again.move)
 
     def _extend(self, here: Visit, there: Visit, step: Step) -> Visit:
@@ -226,9 +234,8 @@ class Descent:
     def _raise_penalties(self, here: Visit, step: Step, promise: float) -> bool:
         """Raise the penalties if the subproblem chose to violate a row."""
         merit = self.merit
-        limits = _MOST_PENALTY * here.sizes.objective / here.row_sizes
-        violated = (step.slacks > self.settings.tol / 1e3 * here.row_sizes) & merit.soft
-        if not (violated & (merit.penalties < limits)).any():
+        limits = _MOST_PENALTY * np.maximum(here.sizes.objective / here.row_sizes, self._balanced)
+        if not (merit.left_violated(here, step) & (merit.penalties < limits)).any():
             return False
         factor = self._growth if promise > 1e-4 else max(self._growth, 10.0)
         merit.penalties[merit.soft & (merit.penalties < limits)] *= factor

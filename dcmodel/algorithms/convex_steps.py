@@ -15,23 +15,28 @@ from dcmodel.subproblems.local import CLOSEST, LocalModel, Step
 
 _HALVINGS = 60
 _MOST_GROWTH = 1e8
+# Automatic steps are multiples of the inverse of `Visit.metric`.
+_FIRST_STEP, _LONGEST_STEP = 10.0, 1e4
 
 
 def convex_steps(
     merit: Merit, x: Array, step: float | None, penalty: float | None = None, growth: float = 1.0
 ) -> Iterator[Iterate]:
-    """With no `step`, it is halved until the model with its proximal term bounds the merit."""
-    size, zoom, grown = step, 1.0, 1.0
+    """With no `step`, twice the last one is halved until the proximal model bounds the merit."""
+    size, zoom, grown = step or 0.0, 1.0, 1.0
 
     def solve_at(here: Visit) -> Step:
         nonlocal size, penalty
-        size = size or 10 / float(here.metric.mean())
-        penalty = penalty or here.sizes.objective / float(here.row_sizes[merit.soft].sum() or 1.0)
+        size = size or _FIRST_STEP / float(here.metric.mean())
+        penalty = penalty or merit.balanced_penalties(here).max(initial=0.0)
         merit.penalties[merit.soft] = penalty * grown
-        local = LocalModel(merit.expander, here.point, here.sizes, zoom)
+        local = LocalModel(
+            merit.expander, here.point, here.sizes, zoom, merit.far_from_equalities(here)
+        )
         return local.solve(merit.terms(local, np.full(x.size, 1 / size)), merit.settings)
 
     here, entry = merit.enter(x, solve_at)
+    start = here
     if entry is not None:
         yield Iterate(here.x, 1.0, here.objective, entry.multipliers)
     while True:
@@ -40,7 +45,6 @@ def convex_steps(
                 found = solve_at(here)
             except ProvedInfeasible:
                 raise StepFailed("a subproblem had no feasible point") from None
-            assert size is not None
             there, scale = merit.visit(here.x + found.move), here.sizes.objective
             promised = found.decrease - float(found.move @ found.move) / (2 * size)
             if step or merit(here) - merit(there) >= promised - 1e-9 * scale:
@@ -48,12 +52,14 @@ def convex_steps(
             size /= 2
         if not math.isfinite(there.cost):
             raise StepFailed("the step left an atom's domain; choose a smaller `step`")
-        moved = largest(found.move / here.sizes.x)
-        residual = 100 * max(found.decrease / scale, largest(there.relative))
+        moved, infeasible = largest(found.move / here.sizes.x), largest(there.relative)
         here, zoom = there, min(max(moved, CLOSEST), 1.0)
-        yield Iterate(here.x, residual, here.objective, found.multipliers, auxiliary={"step": size})
-        violated = (found.slacks > merit.settings.tol / 1e3 * here.row_sizes).any()
+        residual = 100 * max(found.decrease / scale, infeasible)
+        objective = -math.inf if merit.at_pole(start, here, found) else here.objective
+        yield Iterate(here.x, residual, objective, found.multipliers, auxiliary={"step": size})
+        size = step or min(2 * size, _LONGEST_STEP / float(here.metric.mean()))
+        violated = merit.left_violated(here, found).any()
         if violated and growth > 1 and grown < _MOST_GROWTH:
             grown *= growth
-        elif moved <= 1e-12:
+        elif moved <= 1e-12 or (violated and found.decrease <= 1e-9 * merit.penalty(found.slacks)):
             return

@@ -64,9 +64,11 @@ def _lost_constant(
 class LocalModel:
     """Its variables are changes from the point, scaled for moves of `zoom` times each size."""
 
-    def __init__(self, expander: Expander, point: Point, sizes: Sizes, zoom: float = 1.0) -> None:
+    def __init__(
+        self, expander: Expander, point: Point, sizes: Sizes, zoom: float = 1.0, split: bool = False
+    ) -> None:
         self.expander, self.point, self.sizes, self.zoom = expander, point, sizes, zoom
-        self.expansion = expander.at(point, sizes)
+        self.expansion = expander.at(point, sizes, split)
         self.values, self.radius = expander.values(point), zoom * sizes.x
         n, top = point.x.size, self.values.size
         self._columns, self._rows = n, top
@@ -131,7 +133,7 @@ class LocalModel:
         self._bends.append((rows, bend))
         G = self._G[rows]
         lengths, used = np.diff(G.indptr).astype(float), np.unique(G.indices)
-        if min(lengths @ lengths, used.size**2) > 10 * G.nnz + 100_000:
+        if min(lengths @ lengths, used.size**2) > 3 * G.nnz + 10_000:
             return self._lift(rows, G, bend)
         if size * used.size > 4 * G.nnz + 20_000:
             return Triples.of(G.T @ (bend @ G))
