@@ -66,7 +66,8 @@ class _L1Entries:
         self.weights = np.bincount(self.pool, weights[self.entries])
 
     def _keys(self, arg: Form) -> Array:
-        return np.abs(arg.linear.dot(self._probes) + arg.offset[:, None])
+        # The second key leaves out the offset, which if large would hide the rest.
+        return np.abs(arg.linear.dot(self._probes) + np.outer(arg.offset, [1.0, 0.0]))
 
     def find(self, arg: Form) -> Array | None:
         """The pool of each entry of `arg`, or None if one has no Abs."""

@@ -128,24 +128,27 @@ class Quadratic:
         if self.n <= _EXACT_SPECTRUM:
             values = np.linalg.eigvalsh(dense(self._hessian))
             return float(values[0]), float(values[-1])
+        if not self._product(generic_vector(self.n)).any():
+            return 0.0, 0.0
         # Lanczos stops by relative accuracy, so each end is sought far from zero.
-        radius = self.function.lipschitz
+        radius = 1.01 * abs(self._lanczos(1.0, 0.0, 1e-2, None))
         highest = self._top(1.0, radius) - radius
         return float(diagonal[0]) if wide is not None else radius - self._top(-1.0, radius), highest
 
-    def _top(self, sign: float, radius: float) -> float:
-        """The largest eigenvalue of radius + sign * H, or a bound if it is slow to emerge."""
+    def _lanczos(self, sign: float, shift: float, tolerance: float, restarts: int | None) -> float:
+        """The eigenvalue of shift + sign * H that is largest in size."""
         shifted = LinearOperator(
-            (self.n, self.n), lambda x: radius * x + sign * self._product(x), dtype=float
+            (self.n, self.n), lambda x: shift * x + sign * self._product(x), dtype=float
         )
-        for tolerance in (1e-7, 1e-3) if radius else ():
-            try:
-                start = generic_vector(self.n)
-                found = eigsh(shifted, 1, which="LA", tol=tolerance, v0=start, maxiter=30)
-                return float(found[0][0])
-            except ArpackNoConvergence:
-                continue
-        return 2 * radius
+        start = generic_vector(self.n)
+        return float(eigsh(shifted, 1, tol=tolerance, v0=start, maxiter=restarts)[0][0])
+
+    def _top(self, sign: float, radius: float) -> float:
+        """The largest eigenvalue of radius + sign * H; roughly, if it is one of a cluster."""
+        try:
+            return self._lanczos(sign, radius, 1e-7, 30)
+        except ArpackNoConvergence:
+            return self._lanczos(sign, radius, 1e-3, None)
 
     def eigenvalue_range(self) -> tuple[float, float]:
         """The Hessian's lowest and highest eigenvalues; for a large one, Lanczos estimates."""
