@@ -20,6 +20,7 @@ from dcmodel.functions.settings import Settings
 from dcmodel.structure.decomposition import Decomposition
 
 _STAGES = 5
+_TILT = 0.3
 _SETTLED = 1e-4
 _RUNAWAY = 1e3
 
@@ -42,27 +43,32 @@ class Continuation:
         return None
 
     def follow(self, x: Array, best: Array, rng: np.random.Generator, settings: Settings) -> Array:
-        """Where a path from x ends. How weakly it begins is random, so that paths differ."""
-        strongest = min(4 * self._balance(best), 1.0)
+        """Where a path from x ends. A random first weight and tilt make the paths differ."""
+        pull, hold = self._forces(best)
+        if not (0 < pull < math.inf and 0 < hold < math.inf):
+            return x
+        tilt = _TILT * rng.random() * pull * rng.standard_normal(x.size) / self._problem.units
+        strongest = min(4 * pull / hold, 1.0)
         weakest = strongest * 10 ** rng.uniform(-2.5, -0.7)
         for share in np.geomspace(weakest, strongest, _STAGES, endpoint=strongest < 1):
             with contextlib.suppress(StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
-                x = self._stage(x, share, settings)
+                x = self._stage(x, share, tilt, settings)
         return x
 
-    def _balance(self, x: Array) -> float:
-        """The share of the penalty that would just hold the other terms' pull at x."""
+    def _forces(self, x: Array) -> tuple[float, float]:
+        """How hard the other terms pull on a variable at x, and how hard the penalty holds one."""
         problem, weights = self._problem, self._problem.model.weights
         size = max(problem.size_of(x), problem.length)
         # A little way off, the pull does not vanish and no term is on a kink.
         point = problem.model.graph.at(x + 1e-2 * size * problem.units * generic_vector(x.size))
         pull = largest(point.gradient(weights * ~self._penalty) * problem.units)
         hold = largest(point.force_sizes(weights * self._penalty) * problem.units)
-        return pull / hold if 0 < pull < hold < math.inf else 1.0
+        return pull, hold
 
-    def _stage(self, x: Array, share: float, settings: Settings) -> Array:
+    def _stage(self, x: Array, share: float, tilt: Array, settings: Settings) -> Array:
         problem, model = self._problem, copy.copy(self._problem.model)
         model.weights = model.weights * np.where(self._penalty, share, 1.0)
+        model.weights[: x.size] += tilt
         stage, reached = Decomposition(model), x
         iterates = METHODS[choose(stage).algorithm]().iterates(stage, x, settings)
         for iterate in itertools.islice(iterates, 30 if stage.is_prox_simple else 2):

@@ -16,8 +16,7 @@ from dcmodel.prox.separable import Separable
 from dcmodel.structure.decomposition import Decomposition
 
 _MOST_VARIABLES = 1000
-_MOST_PASSES = 100
-_DEPTH = 20
+_MOST_PASSES = 20
 # Shorter moves inside the box, as a share of the variable's size, are left to the method.
 _SHORT = 0.03
 
@@ -51,19 +50,20 @@ class BoxQuadratic:
         quadratic = Quadratic(Function(model.graph, model.weights * ~problem.simple))
         return BoxQuadratic(quadratic, h.separable, problem.length * problem.units)
 
-    def improved(self, x: Array, chains: int, deadline: Deadline) -> Array:
+    def improved(self, x: Array, chains: int, patience: int, deadline: Deadline) -> Array:
         """The end of passes from x, repeated while they descend; x itself if none does.
 
-        Each pass follows `chains` sequences of moves, which differ in their first move.
+        Each pass follows `chains` sequences of moves, which differ in their first move, until
+        `patience` moves in a row have found no lower point.
         """
         for _ in range(_MOST_PASSES):
             deadline.check()
-            if (lower := self._pass(x, min(chains, x.size))) is None:
+            if (lower := self._pass(x, min(chains, x.size), patience)) is None:
                 break
             x = lower
         return x
 
-    def _pass(self, origin: Array, chains: int) -> Array | None:
+    def _pass(self, origin: Array, chains: int, patience: int) -> Array | None:
         slope = self._hessian @ origin + self._linear
         noise = 1e-10 * float((np.abs(slope) + np.abs(self._linear)) @ (abs(origin) + self._short))
         x, gradient = np.tile(origin, (chains, 1)), np.tile(slope, (chains, 1))
@@ -73,8 +73,10 @@ class BoxQuadratic:
         # Moves are barred by an infinite cost. The last target is the minimum along the coordinate.
         barred = np.zeros(targets.shape)
         barred[:, :corners][:, self._missing] = np.inf
-        totals, least, best = np.zeros(chains), -noise, None
-        for depth in range(min(2 * n, _DEPTH)):
+        totals, least, best, last = np.zeros(chains), -noise, None, 0
+        for depth in range(2 * n):
+            if depth - last > patience:
+                break
             targets[:, corners] = self._part.prox(x - self._reach * gradient, self._reach)
             moves = targets - x[:, None]
             changes = moves * (gradient[:, None] + self._half * moves) + barred
@@ -89,7 +91,7 @@ class BoxQuadratic:
             x[each, entry] = targets[each, kind, entry]
             barred[each, :, entry] += np.where(kind < corners, np.inf, 0.0)[:, None]
             if totals[leader := totals.argmin()] < least:
-                least, best = totals[leader], x[leader].copy()
+                least, best, last = totals[leader] - noise, x[leader].copy(), depth
         return best
 
     def _kinks(self, x: Array) -> Array:

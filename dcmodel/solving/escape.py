@@ -17,19 +17,22 @@ from dcmodel.algorithms.steps import natural_step
 from dcmodel.dispatch import METHODS, choose
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array, generic_vector, norm
-from dcmodel.functions.graph import Function, Graph
+from dcmodel.functions.graph import Function
 from dcmodel.functions.settings import Settings
+from dcmodel.functions.sizes import Sizes
 from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.loop import Run
-from dcmodel.solving.neighbours import nearby_slopes
+from dcmodel.solving.neighbours import nearby_pieces
 from dcmodel.solving.ties import Ties
 from dcmodel.subproblems.convex import ConvexProx
+from dcmodel.subproblems.expansion import Expander
+from dcmodel.subproblems.local import LocalModel, Terms
 
 _NUDGE = 1e-3
 _SMALL_MODEL = 100
 _SMALL_WORK = 1e5
-_CHAINS = 32
-# A jump minimises its convex model for this many steps, or in one this much longer than natural.
+_CHAINS, _PATIENCE = 32, 25
+# A jump minimises its piece for this many steps, or in one this much longer than natural.
 _JUMP_STEPS, _JUMP_LENGTH = 10, 1e3
 
 
@@ -89,16 +92,16 @@ class Surroundings:
         """Lower points beyond a barrier: by coordinate moves, or on a nearly active piece."""
         landscape, x = self._landscape, self._run.x
         if landscape.box:
-            moved = landscape.box.improved(x, _CHAINS, self._settings.deadline)
+            moved = landscape.box.improved(x, _CHAINS, _PATIENCE, self._settings.deadline)
             if self._is_lower(moved):
                 yield moved
         if not landscape.neighbours:
             return
-        minimise = self._descent if self._problem.is_prox_simple else self._subproblem(_JUMP_LENGTH)
-        for slope in nearby_slopes(self._problem, landscape.polyhedral, x, landscape.neighbours):
+        minimise = self._descent if self._problem.is_prox_simple else self._subproblem
+        for piece in nearby_pieces(self._problem, landscape.polyhedral, x, landscape.neighbours):
             self._settings.deadline.check()
             try:
-                moved = minimise(slope)
+                moved = minimise(piece)
             except (StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
                 continue
             if self._is_lower(moved):
@@ -107,15 +110,24 @@ class Surroundings:
     def _is_lower(self, x: Array) -> bool:
         return self._problem.model.value(x) < self._run.objective - self.margin
 
-    def _descent(self, slope: Array) -> Array:
-        """A short run on the convex side minus a linear function."""
-        x = self._run.x
-        convex = replace(Splitting.of(self._problem), g=Function(Graph(x.size, ()), slope))
-        for landing, residual in itertools.islice(descend(convex, x), _JUMP_STEPS):
+    def _descent(self, piece: Array) -> Array:
+        """A short run of first-order steps on a piece."""
+        problem, x, model = self._problem, self._run.x, self._problem.model
+        g = Function(model.graph, model.weights * ~problem.concave - piece)
+        splitting = replace(Splitting.of(problem), g=g)
+        for landing, residual in itertools.islice(descend(splitting, x), _JUMP_STEPS):
             x = landing.x
             if residual <= self._settings.tol:
                 break
         return x
+
+    def _subproblem(self, piece: Array) -> Array:
+        """The minimum of a piece's convex model."""
+        problem, x, model = self._problem, self._run.x, self._problem.model
+        expander = Expander(model, piece, problem.convex_rows, problem.affine_equalities)
+        point, step = model.graph.at(x), _JUMP_LENGTH * natural_step(problem, x) * problem.units**2
+        local = LocalModel(expander, point, Sizes(model, point))
+        return x + local.solve(Terms(1 / step), self._settings).move
 
     def _stepper(self) -> Callable[[Array], Array]:
         problem, x = self._problem, self._run.x
@@ -124,14 +136,10 @@ class Surroundings:
             return lambda slope: (
                 splitting.advance(x, slope, splitting.first_step(x, gradient - slope)).x
             )
-        return self._subproblem(1.0)
-
-    def _subproblem(self, length: float) -> Callable[[Array], Array]:
-        problem, x = self._problem, self._run.x
         weights = problem.model.weights * ~problem.concave
         rows = problem.convex_rows, problem.affine_equalities
         prox = ConvexProx(problem.model, weights, self._settings, *rows)
-        step = length * natural_step(problem, x) * problem.units**2
+        step = natural_step(problem, x) * problem.units**2
         return lambda slope: prox.solve(x, step, -slope)[0]
 
     def _may_be_a_saddle(self) -> bool:

@@ -15,7 +15,7 @@ from dcmodel.structure.decomposition import Decomposition
 
 _MOST_NEIGHBOURS = 8
 # The work, in multiplications per evaluation, that one look at the neighbours may add up to.
-_FIRST_ORDER_WORK, _CONIC_WORK = 1e6, 4e4
+_FIRST_ORDER_WORK, _CONIC_WORK = 1e6, 3e5
 
 
 class Landscape:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcmodel.functions.arrays import TINY, Array, generic_vector, largest
-from dcmodel.functions.graph import Node
+from dcmodel.functions.graph import Node, Point
 from dcmodel.functions.kernel import Elementwise
 from dcmodel.functions.norms import SumLargest
-from dcmodel.solving.ties import TIE, concave_slope, spreads
+from dcmodel.solving.ties import TIE, spreads
 from dcmodel.structure.decomposition import Decomposition
 
 # Kinks are looked for at these distances, as shares of the argument's size.
@@ -70,17 +70,33 @@ def _finder(node: Node) -> Callable[..., Iterator[Piece]] | None:
 
 
 def polyhedral_nodes(problem: Decomposition) -> list[int]:
-    """The nodes of g whose other pieces can be listed."""
+    """The subtracted nodes whose other pieces can be listed."""
+    model = problem.model
     return [
         index
-        for index, node in enumerate(problem.model.graph.nodes)
-        if node.kernel.polyhedral and problem.concave[node.outputs].any() and _finder(node)
+        for index, node in enumerate(model.graph.nodes)
+        if node.kernel.polyhedral and (model.weights[node.outputs] < 0).any() and _finder(node)
     ]
 
 
-def nearby_slopes(problem: Decomposition, nodes: list[int], x: Array, most: int) -> Iterator[Array]:
-    """Slopes of minorants of g that each differ from the active one in one row, nearest first."""
-    graph, units = problem.model.graph, problem.units
+def _frozen(weights: Array, point: Point, nodes: list[int]) -> Array:
+    """The weights on z once each subtracted row is replaced by the piece chosen at the point."""
+    frozen = np.array(weights)
+    for index in nodes:
+        node = point.graph.nodes[index]
+        subtracted = np.minimum(weights[node.outputs], 0.0)
+        frozen[node.outputs] -= subtracted
+        pulled = subtracted[:, None] * point.kernel_gradient(index)
+        node.arg.linear.add_transposed(frozen, pulled.ravel())
+    return frozen
+
+
+def nearby_pieces(problem: Decomposition, nodes: list[int], x: Array, most: int) -> Iterator[Array]:
+    """Pieces of the objective that differ from the active one in one row, nearest first.
+
+    Each is given by its weights on z, and up to a constant it lies above the objective.
+    """
+    graph, weights, units = problem.model.graph, problem.model.weights, problem.units
     # Of entries that are equal, such as zeros, the one that the smooth part pulls on hardest wins.
     downhill = -units * problem.f.gradient(x)
     if not 0 < largest(downhill) < np.inf:
@@ -91,8 +107,10 @@ def nearby_slopes(problem: Decomposition, nodes: list[int], x: Array, most: int)
     found: list[tuple[Piece, int]] = []
     for index, spread in zip(nodes, spreads(problem, point, nodes), strict=True):
         node = graph.nodes[index]
-        find, rows = _finder(node), np.flatnonzero(problem.concave[node.outputs])
+        find, rows = _finder(node), np.flatnonzero(weights[node.outputs] < 0)
         assert find is not None
         found += [(p, index) for p in find(node.kernel, point.args[index], spread, rows, most)]
     for piece, index in sorted(found, key=lambda pair: pair[0].distance)[:most]:
-        yield concave_slope(problem, point, [(index, piece.row, piece.gradient)])
+        gradient = point.kernel_gradient(index).copy()
+        gradient[piece.row] = piece.gradient
+        yield _frozen(weights, point.choosing({index: gradient}), nodes)

@@ -5,18 +5,22 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import Array
+from dcmodel.functions.forms import Form
 from dcmodel.functions.settings import Settings
 from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.start import default_start, is_inside, moved_inside
 from dcmodel.structure.decomposition import Decomposition
 
 FIRST, RANDOM, CONTINUATION, PERTURBATION = "first", "random", "continuation", "perturbation"
-_CHAINS = 4
+# A shallow coordinate search, since there are many starts.
+_CHAINS, _PATIENCE = 2, 4
 # Bounds this many times further apart than the data's scale say little about where x lies.
 _LOOSE = 100.0
+_ROWS_PER_VARIABLE, _FITTING_STEPS = 4, 20
 
 
 def origin_of(landscape: Landscape, index: int, settings: Settings) -> str:
@@ -35,11 +39,49 @@ def propose(landscape: Landscape, index: int, seed: int, best: Array, settings: 
     if origin == CONTINUATION and landscape.continuation:
         return landscape.continuation.follow(x, best, rng, settings)
     if settings.accelerate and landscape.box:
-        return landscape.box.improved(x, _CHAINS, settings.deadline)
+        return landscape.box.improved(x, _CHAINS, _PATIENCE, settings.deadline)
     return x
 
 
 def _random(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
+    x = _scattered(problem, best, rng)
+    return _reflected(problem, _fitted(problem, x, rng)) if rng.random() < 0.6 else x
+
+
+def _fitted(problem: Decomposition, x: Array, rng: np.random.Generator) -> Array:
+    """x moved to fit a small sample of the data, which are the constants in the atoms' arguments.
+
+    Data far from the origin would otherwise be on the same side of every start.
+    """
+    forms = [node.arg for node in problem.model.graph.nodes if not node.arg.level]
+    data = [np.flatnonzero(form.offset) for form in forms]
+    wanted, count = _ROWS_PER_VARIABLE * problem.n, sum(rows.size for rows in data)
+    if count <= wanted:
+        return x
+    share, units = min(wanted / count, 0.5), problem.units
+    taken = [rows[rng.random(rows.size) < share] for rows in data]
+    parts = [form.take(rows) for form, rows in zip(forms, taken, strict=True) if rows.size]
+    if not parts:
+        return x
+    sample = Form.stack(parts)
+    lengths = np.sqrt(sample.linear.row_squares(units**2))
+    lengths[lengths == 0] = np.inf
+
+    def transposed(y: Array) -> Array:
+        product = np.zeros(x.size)
+        sample.linear.add_transposed(product, y / lengths)
+        return units * product
+
+    operator = LinearOperator(
+        (sample.size, x.size),
+        lambda v: sample.linear.dot(units * v) / lengths,
+        transposed,
+        dtype=float,
+    )
+    return x - units * lsqr(operator, sample(x) / lengths, iter_lim=_FITTING_STEPS)[0]
+
+
+def _scattered(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
     """Uniform between bounds, and otherwise normal, at about the scale of the data or of `best`."""
     lower, upper = problem.h.lower, problem.h.upper
     size = max(problem.size_of(best), problem.length) if rng.random() < 0.5 else problem.length

@@ -111,7 +111,7 @@ class Search:
                 replace(best.run, ending=self._stop, cause=""),
             )
             best = Outcome(best.run, *status.status_of(problem, stopped, self._settings, False))
-        notes = [best.message]
+        notes = [best.message.replace("starts=N looks", "more starts look")]
         if done < total:
             timed_out = "Time ran out" if not self._settled else "The search ended"
             notes.append(f"{timed_out} after {done} of {total} starts.")

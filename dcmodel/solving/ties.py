@@ -47,18 +47,6 @@ def spreads(problem: Decomposition, point: Point, nodes: Iterable[int]) -> Itera
         yield np.sqrt(node.arg.linear.row_squares(sizes**2)).reshape(-1, node.width).max(axis=1)
 
 
-def concave_slope(
-    problem: Decomposition, point: Point, choices: Iterable[tuple[int, int, Array]]
-) -> Array:
-    """The gradient of g, with each (node, row, gradient) in place of that kernel's own choice."""
-    gradients: dict[int, Array] = {}
-    for index, row, piece in choices:
-        if index not in gradients:
-            gradients[index] = point.kernel_gradient(index).copy()
-        gradients[index][row] = piece
-    return point.choosing(gradients).gradient(-problem.model.weights * problem.concave)
-
-
 def _has_apex(kernel: Kernel) -> bool:
     """A homogeneous kernel such as quad_over_lin is smooth except at the origin."""
     return kernel.smooth and kernel.degree == 1
@@ -131,5 +119,11 @@ class Ties:
         yield -units * generic_vector(units.size)
 
     def _slope(self, choices: dict[int, Array]) -> Array:
-        chosen = [(*self._rows[tie][:2], piece) for tie, piece in choices.items()]
-        return concave_slope(self._problem, self._point, chosen)
+        gradients: dict[int, Array] = {}
+        for tie, piece in choices.items():
+            index, row, _ = self._rows[tie]
+            if index not in gradients:
+                gradients[index] = self._point.kernel_gradient(index).copy()
+            gradients[index][row] = piece
+        weights = -self._problem.model.weights * self._problem.concave
+        return self._point.choosing(gradients).gradient(weights)
