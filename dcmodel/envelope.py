@@ -13,12 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcmodel.algorithms.envelope import Envelope
-from dcmodel.algorithms.steps import weak_convexity
+from dcmodel.algorithms.oracles import sides
+from dcmodel.algorithms.steps import inner_curvature, weak_convexity
 from dcmodel.analysis.layout import Layout
 from dcmodel.compiled import Compiled
 from dcmodel.errors import DCError, ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.settings import Settings
+from dcmodel.structure.decomposition import Decomposition
 
 Point: TypeAlias = Mapping[Any, ArrayLike] | ArrayLike
 
@@ -45,14 +47,14 @@ def envelope_of(compiled: Compiled, mu: float, at: Point | None) -> EnvelopeValu
     if not (isinstance(mu, numbers.Real) and 0 < mu < math.inf):
         raise DCError(f"mu must be a positive number, not {mu!r}.")
     problem, layout, sign = compiled.problem, compiled.translation.layout, compiled.translation.sign
-    if "gd" not in compiled.analysis.applicable:
-        fault = compiled.analysis.passed_over["gd"]
-        raise DCError(f"The envelope is the function that gd descends, and gd {fault}.")
+    if "pagm" not in compiled.analysis.applicable:
+        fault = compiled.analysis.passed_over["pagm"]
+        raise DCError(f"The envelope is the function that gd and pagm descend, and each {fault}.")
     z, settings = _flattened(layout, at), Settings()
     try:
         with np.errstate(all="ignore"):
             inside = compiled.start(z, settings, forgiving=True)
-            if mu * (modulus := weak_convexity(problem, inside)) >= 1:
+            if mu * (modulus := _modulus(problem, inside)) >= 1:
                 message = f"The envelope may not exist outside the range mu < {1 / modulus:.6g}."
                 warnings.warn(message, stacklevel=3)
             if problem.h.empty:
@@ -64,6 +66,13 @@ def envelope_of(compiled: Compiled, mu: float, at: Point | None) -> EnvelopeValu
         raise DCError(f"A prox could not be computed for mu = {mu:g}: {error}.") from None
     points = (sign * found.gradient, found.convex_point, found.concave_point)
     return EnvelopeValue(sign * float(found.value), *map(layout.values, points))
+
+
+def _modulus(problem: Decomposition, x: Array) -> float:
+    """How much curvature makes both sides convex."""
+    if problem.composite.any():
+        return max(inner_curvature(problem, side, x) for side in sides(problem))
+    return weak_convexity(problem, x)
 
 
 def _flattened(layout: Layout, at: Point | None) -> Array:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dcmodel.algorithms.oracles import Oracle, kinked_side
+from dcmodel.algorithms.steps import Backtracking
 from dcmodel.functions.arrays import Array, dense, norm
 from dcmodel.functions.elementwise import Square
 from dcmodel.functions.forms import Form
@@ -18,6 +21,9 @@ from dcmodel.prox.constrained import ConstrainedProx
 from dcmodel.structure.decomposition import Decomposition, Obstacle
 from dcmodel.subproblems.convex import ConvexProx
 
+# A conic solver cannot tell a penalty this much stiffer than the proximal term from an equality.
+_RIGID = 1e8
+
 
 def needs_equalities(problem: Decomposition) -> Obstacle | None:
     return (
@@ -25,13 +31,18 @@ def needs_equalities(problem: Decomposition) -> Obstacle | None:
     )
 
 
-def spectrum(problem: Decomposition) -> tuple[float, float]:
-    """The smallest positive and the largest eigenvalue of A A'."""
+def smallest_eigenvalue(problem: Decomposition) -> float:
+    """The smallest positive eigenvalue of A A'."""
     matrix = problem.equalities.A
     check_dense(min(matrix.shape) ** 2, "The paper's rule for rho")
     wide = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T
     values = np.linalg.eigvalsh(dense(wide @ wide.T))
-    return float(values[values > 1e-12 * values[-1]][0]), float(values[-1])
+    return float(values[values > 1e-12 * values[-1]][0])
+
+
+def descent_margin(bound: Backtracking) -> float:
+    """The paper's c1 = (1 / mu - L) / 2, kept positive so that mu = 1 / L gives a finite rho."""
+    return max(1 / bound.mu - bound.lipschitz, 1e-3 / bound.mu) / 2
 
 
 class AugmentedStep:
@@ -47,10 +58,18 @@ class AugmentedStep:
         if self._problem.is_prox_simple:
             return self._dual.prox(v, mu, y, softness=1 / rho, accuracy=1e-13)
         rows = self._problem.equalities
+        if rho * mu * rows.lengths.min() ** 2 > _RIGID:
+            self._latest = self._exact.prox(v, mu)
+            assert self._exact.multipliers is not None
+            return self._latest, self._exact.multipliers.equality[rows.rows]
         if rho not in self._conic:
             self._conic = {rho: self._penalised(rho)}
         self._latest = self._conic[rho].solve(v, mu, rows.A.T @ y, around=self._latest)[0]
         return self._latest, y + rho * (rows.A @ self._latest - rows.b)
+
+    @cached_property
+    def _exact(self) -> Oracle:
+        return kinked_side(self._problem, self._settings, self._latest)
 
     def _penalised(self, rho: float) -> ConvexProx:
         problem = self._problem
@@ -74,5 +93,5 @@ class AugmentedStep:
         problem, rows = self._problem, self._problem.equalities
         misfit = norm((rows.A @ x - rows.b) / rows.lengths) / max(norm(x), 1e-6 * problem.length)
         multipliers = Multipliers(np.zeros(problem.model.inequalities.size), rows.spread(y))
-        auxiliary = {**auxiliary, "multipliers": y.tolist()}
+        auxiliary = {**auxiliary, "multipliers": y}
         return Iterate(x, max(residual, misfit), None, multipliers, concave_slope, auxiliary)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from dcmodel.acceleration.lbfgs import lbfgs
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.envelope import Envelope, EnvelopeAt
-from dcmodel.algorithms.steps import natural_step, relative, smoothness, weak_convexity
+from dcmodel.algorithms.steps import envelope_step, natural_step, relative, weak_convexity
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array, Step
 from dcmodel.functions.settings import Iterate, Settings
@@ -97,16 +97,15 @@ class GD(Algorithm):
                 )
             self.expect_below("mu", np.max(mu), 1 / m if m else np.inf, "1 / m")
         else:
-            mu = natural_step(problem, x)
             if settings.accelerate and (problem.units != 1).any():
-                mu = envelope.uniform(mu * problem.units**2)
-            elif problem.f.graph.nodes:
-                mu = min(mu, 10 / smoothness(problem, x))
+                mu = envelope.uniform(natural_step(problem, x) * problem.units**2)
+            else:
+                mu = envelope_step(problem, x)
             mu = np.minimum(mu, 0.5 / m) if m else mu
         room = np.maximum(1 - mu * m, 1e-3)
         if self.alpha is not None:
             bound = np.min(mu * room / (2 - mu * m))
-            self.expect_below("alpha", self.alpha, bound, "1 / L of the envelope")
+            self.expect_below("alpha", self.alpha, bound, "1 / L of the envelope", closed=True)
             return mu, self.alpha / mu
         if self.relaxation is None:
             return mu, room

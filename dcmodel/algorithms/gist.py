@@ -11,7 +11,7 @@ import numpy as np
 
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.oracles import kinked_side
-from dcmodel.algorithms.steps import relative
+from dcmodel.algorithms.steps import relative, smoothness
 from dcmodel.errors import DCError, StepFailed
 from dcmodel.functions.arrays import EPSILON, Array
 from dcmodel.functions.graph import Function
@@ -19,13 +19,17 @@ from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.prox.nonconvex import find_penalty, on_variables
 from dcmodel.structure.decomposition import Decomposition, Obstacle
 
-_LOWEST, _HIGHEST = 1e-8, 1e8
+_DECREASE, _LOWEST, _HIGHEST = 1e-4, 1e-8, 1e8
+_MODERATE = 1e-3, 1e6
 Prox = Callable[[Array, float], Array]
 
 
 @dataclass(frozen=True)
 class GIST(Algorithm):
     """Proximal gradient steps with the penalty's exact nonconvex prox and a nonmonotone search.
+
+    The paper's constants c = 1e-4, a first L of 1, and 1e-8 <= L <= 1e8 suit a smooth term whose
+    curvature is moderate. Where it is not, those that are left out are multiplied by it.
 
     Attributes:
         decrease: c, the sufficient decrease.
@@ -34,10 +38,10 @@ class GIST(Algorithm):
         lipschitz: the first L to try. Later ones are Barzilai-Borwein estimates.
     """
 
-    decrease: float = 1e-4
+    decrease: float | None = None
     growth: float = 2.0
     memory: int = 4
-    lipschitz: float = 1.0
+    lipschitz: float | None = None
 
     name = "gist"
     drawback = "it has no extrapolation, Newton steps or working set"
@@ -69,27 +73,32 @@ class GIST(Algorithm):
         value, gradient = smooth.value_and_gradient(x)
         # A start outside the constraints has no finite objective to compare with.
         first = math.inf if model.constraints else value + penalty(x)
-        recent, lipschitz = deque([first], maxlen=self.memory + 1), self.lipschitz
+        recent, unit = deque([first], maxlen=int(self.memory) + 1), smoothness(problem, x)
+        unit = 1.0 if _MODERATE[0] <= unit <= _MODERATE[1] else unit
+        lipschitz, decrease = self.lipschitz or unit, self.decrease or _DECREASE * unit
+        # With no global L, a step to the edge of a domain can descend and find an infinite slope.
+        steepest = math.inf if math.isfinite(smooth.lipschitz) else 100.0
         while True:
             while True:
                 trial = prox(x - gradient / lipschitz, 1 / lipschitz)
                 move, (value, new_gradient) = trial - x, smooth.value_and_gradient(trial)
                 objective, ceiling = value + penalty(trial), max(recent)
-                slack = 10 * EPSILON * abs(objective) - self.decrease / 2 * (move @ move)
-                if math.isfinite(objective) and objective <= ceiling + slack:
+                slack = 10 * EPSILON * abs(objective) - decrease / 2 * (move @ move)
+                curvature = (new_gradient - gradient) @ move / (move @ move or 1.0)
+                descends = math.isfinite(objective) and objective <= ceiling + slack
+                if descends and curvature <= steepest * lipschitz:
                     break
                 if (lipschitz := lipschitz * self.growth) > 1e100:
                     raise StepFailed("no step size gives descent")
             if math.isinf(ceiling):
                 recent.clear()
             recent.append(objective)
-            auxiliary = {"lipschitz": lipschitz}
+            auxiliary = {"lipschitz": float(lipschitz)}
             yield Iterate(
                 trial, relative(problem, move, x), objective, h.multipliers, None, auxiliary
             )
             if move.any():
-                curvature = (new_gradient - gradient) @ move / (move @ move)
-                lipschitz = min(max(curvature, _LOWEST), _HIGHEST)
+                lipschitz = min(max(curvature, _LOWEST * unit), _HIGHEST * unit)
             x, gradient = trial, new_gradient
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.oracles import concave_side, kinked_side
-from dcmodel.algorithms.steps import Backtracking, relative
+from dcmodel.algorithms.steps import Backtracking, recentred, relative
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.structure.decomposition import Decomposition
@@ -38,16 +38,16 @@ class InexactGD(Algorithm):
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         h, g = kinked_side(problem, settings, x), concave_side(problem, settings, x)
         self.expect_below("beta", self.beta, 2)
-        self.expect_short_step(problem, self.mu)
-        bound, z = Backtracking(problem, x, self.mu and 1 / self.mu), x
+        bound = Backtracking(problem, x, self.mu, share=0.99)
+        self.expect_short_step(mu := bound.mu, bound.lipschitz)
+        z = x
         while True:
             previous, (value, gradient) = x, problem.f.value_and_gradient(x)
             while True:
-                mu = self.mu or 0.99 / bound.lipschitz
+                z, mu = recentred(z, previous, bound.mu / mu), bound.mu
                 x = h.prox(z - mu * gradient, mu)
                 if bound.accepts(previous, value, gradient, x):
                     break
-                z = (z + previous) / 2  # z - x is mu times a subgradient, so it halves with mu
             lower = g.prox(z, mu)
             slope, z = (z - lower) / mu, z + self.beta * (x - lower)
             residual = max(relative(problem, x - lower, x), relative(problem, x - previous, x))

@@ -9,10 +9,15 @@ from typing import Literal
 import numpy as np
 
 from dcmodel.acceleration.automatic import accelerated_iterates
-from dcmodel.algorithms.augmented import AugmentedStep, needs_equalities, spectrum
+from dcmodel.algorithms.augmented import (
+    AugmentedStep,
+    descent_margin,
+    needs_equalities,
+    smallest_eigenvalue,
+)
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.oracles import concave_side
-from dcmodel.algorithms.steps import Backtracking, relative
+from dcmodel.algorithms.steps import Backtracking, recentred, relative
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.structure.decomposition import Decomposition, Obstacle
@@ -25,7 +30,8 @@ class LCDCALM(Algorithm):
     Attributes:
         mu: the smoothing step, below 1 / L.
         beta: the relaxation, between 0 and 2.
-        rho: the penalty. By default, and for "paper", ten times the least that Theorem 3 allows.
+        rho: the penalty, or "paper" for the rule of the paper's section 6.3, which the published
+            iteration also follows by default.
     """
 
     mu: float | None = None
@@ -34,12 +40,14 @@ class LCDCALM(Algorithm):
 
     name = "lcdc_alm"
     guarantee = (
-        "An eps-KKT point is reached in O(1 / eps^2) steps, if f has an L-Lipschitz gradient, "
-        "rho is large enough and the objective is bounded below on A x = b (Sun and Sun, Theorem 3)."
+        "An eps-KKT point is reached in O(1 / eps^2) steps, if f has an L-Lipschitz gradient, rho "
+        "is large enough, and f(x) - g(y) + |x - y|^2 / (2 mu) + rho/2 |A x - b|^2 is bounded "
+        "below (Sun and Sun, Theorem 3)."
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("mu", "beta", *(() if self.rho == "paper" else ("rho",)))
+        self.require_positive("mu", "beta")
+        self.require_positive_or_paper("rho")
 
     def obstacle(self, problem: Decomposition) -> Obstacle | None:
         reason = "it needs a smooth convex side and no inequalities (composite_alm does not)"
@@ -57,38 +65,35 @@ class LCDCALM(Algorithm):
 
     def _published(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         self.expect_below("beta", self.beta, 2)
-        self.expect_short_step(problem, self.mu)
         g, step = concave_side(problem, settings, x), AugmentedStep(problem, settings, x)
-        bound = Backtracking(problem, x, self.mu and self._lipschitz_for(problem, self.mu))
-        smallest = spectrum(problem)[0]
-        least = self._least_rho(self.mu or 0.5 / bound.lipschitz, bound.lipschitz, smallest)
+        bound = Backtracking(problem, x, self.mu, share=0.5)
+        self.expect_short_step(mu := bound.mu, bound.lipschitz)
+        smallest = smallest_eigenvalue(problem)
         given = None if isinstance(self.rho, str) else self.rho
-        if given is not None and given < least:
+        if given is not None and given <= (least := self._least_rho(bound, smallest, reach=2)):
             self.warn(f"rho = {given:.6g} is outside the range rho > {least:.6g}")
         z, multipliers = x, np.zeros(problem.equalities.b.size)
         while True:
             previous, (value, gradient) = x, problem.f.value_and_gradient(x)
             while True:
-                mu = self.mu or 0.5 / bound.lipschitz
-                rho = given or 10 * self._least_rho(mu, bound.lipschitz, smallest)
+                z, mu = recentred(z, previous, bound.mu / mu), bound.mu
+                rho = given or 10 * self._least_rho(bound, smallest, reach=1)
                 x, updated = step.take(z - mu * gradient, mu, multipliers, rho)
                 if bound.accepts(previous, value, gradient, x):
                     break
-                z = (z + previous) / 2
             lower, multipliers = g.prox(z, mu), updated
             slope, z = (z - lower) / mu, z + self.beta * (x - lower)
             residual = max(relative(problem, x - lower, x), relative(problem, x - previous, x))
             auxiliary = {"z": z, "concave_prox": lower, "mu": mu, "rho": rho}
             yield step.iterate(x, residual, multipliers, auxiliary, (lower, slope))
 
-    @staticmethod
-    def _lipschitz_for(problem: Decomposition, mu: float) -> float:
-        known = problem.f.lipschitz
-        return known if 0 < known < np.inf else 0.5 / mu
+    def _least_rho(self, bound: Backtracking, smallest: float, reach: float) -> float:
+        """The bound on rho in (44), with nu = min(c1, reach * c2).
 
-    def _least_rho(self, mu: float, lipschitz: float, smallest: float) -> float:
-        """The bound on rho in Theorem 3, with nu = min(c1, c2) as in the paper's experiments."""
-        c1 = max(1 / mu - lipschitz, 1e-3 / mu) / 2
+        The paper's experiments have reach = 1, and reach = 2 gives the lowest bound.
+        """
+        mu, c1 = bound.mu, descent_margin(bound)
         c2 = max(1 / self.beta - 0.5, 1e-3) / mu
-        c3, c4, nu = 3 / (mu**2 * smallest), 3 * lipschitz**2 / smallest, min(c1, c2)
+        c3, c4 = 3 / (mu**2 * smallest), 3 * bound.lipschitz**2 / smallest
+        nu = min(c1, reach * c2)
         return max(c3 / (c1 - nu / 2), 2 * c3 / nu, 2 * c4 / nu)

@@ -9,6 +9,8 @@ import numpy as np
 
 from dcmodel.acceleration.descent import descend
 from dcmodel.acceleration.splitting import Splitting
+from dcmodel.algorithms.steps import inner_curvature
+from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import Array, Step, norm
 from dcmodel.functions.graph import Function
 from dcmodel.functions.model import Multipliers
@@ -153,12 +155,17 @@ class Oracle:
 
     def _by_conic_solver(self, v: Array, step: Step) -> Array:
         x = self._latest
-        for _ in range(1 if self._is_convex else _RELINEARISATIONS):
-            around = x
-            x, self.multipliers = self._conic.solve(v, step, around=around)
-            if norm(x - around) <= 1e-9 * max(norm(x), self._problem.length):
-                break
-        return x
+        if self._is_convex:
+            x, self.multipliers = self._conic.solve(v, step, around=x)
+            return x
+        # A pull towards the point of linearisation keeps each convex model above the function.
+        shorter = 1 / (1 / step + inner_curvature(self._problem, self._weights, x))
+        for _ in range(_RELINEARISATIONS):
+            self._settings.deadline.check()
+            around, x = x, self.linearised_prox(x + shorter / step * (v - x), shorter, around=x)
+            if norm(x - around) <= 1e-10 * max(norm(x), self._problem.length):
+                return x
+        raise StepFailed("the prox of a nonconvex term did not settle; choose a shorter step")
 
     def linearised_prox(self, v: Array, step: Step, around: Array) -> Array:
         """The prox after the smooth maps inside composite terms are linearised at `around`."""
@@ -168,9 +175,16 @@ class Oracle:
         return x
 
 
+def sides(problem: Decomposition) -> tuple[Array, Array]:
+    """The weights of f + h and of g. A composite term goes to the side that its sign suggests."""
+    weights = problem.model.weights
+    subtracted = problem.concave | (problem.composite & (weights < 0))
+    return weights * ~subtracted, -weights * subtracted
+
+
 def convex_side(problem: Decomposition, settings: Settings, inside: Array) -> Oracle:
     """The oracle of f + h, with every constraint."""
-    return Oracle(problem, problem.model.weights * ~problem.concave, settings, inside, True)
+    return Oracle(problem, sides(problem)[0], settings, inside, True)
 
 
 def kinked_side(problem: Decomposition, settings: Settings, inside: Array) -> Oracle:
@@ -181,4 +195,4 @@ def kinked_side(problem: Decomposition, settings: Settings, inside: Array) -> Or
 
 def concave_side(problem: Decomposition, settings: Settings, inside: Array) -> Oracle:
     """The oracle of g."""
-    return Oracle(problem, -problem.model.weights * problem.concave, settings, inside, False)
+    return Oracle(problem, sides(problem)[1], settings, inside, False)

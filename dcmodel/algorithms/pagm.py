@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 from dcmodel.algorithms.base import Algorithm
-from dcmodel.algorithms.oracles import Oracle
+from dcmodel.algorithms.oracles import concave_side, convex_side, sides
 from dcmodel.algorithms.steps import inner_curvature, natural_step, relative
-from dcmodel.functions.arrays import Array
+from dcmodel.functions.arrays import EPSILON, Array
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.structure.decomposition import Decomposition, Obstacle
 
@@ -20,13 +22,14 @@ class PAGM(Algorithm):
     Attributes:
         mu: the smoothing step, below 1 / rho.
         t: the prox-linear step, at most 1 / (1 / mu + rho).
-        gamma: the gradient step on the envelope.
+        gamma: the gradient step on the envelope, or "paper" for that of Theorem 5.8. The default,
+            mu (1 - mu rho), is much longer, and is what exact proxes would allow.
         rho: how far either side can lie from its prox-linear model: rho/2 |x - y|^2.
     """
 
     mu: float | None = None
     t: float | None = None
-    gamma: float | None = None
+    gamma: float | Literal["paper"] | None = None
     rho: float | None = None
 
     name = "pagm"
@@ -35,29 +38,20 @@ class PAGM(Algorithm):
     exact_prox = False
     guarantee = (
         "A nearly eps-critical point is reached in O(1 / eps^2) steps, if each side is a convex "
-        "Lipschitz function of a smooth map and gamma is small (Yao, Lin and Yang, Theorem 5.8)."
+        "Lipschitz function of a smooth map and gamma is at most the paper's, which the default "
+        "is not (Yao, Lin and Yang, Theorem 5.8)."
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("mu", "t", "gamma", "rho")
+        self.require_positive("mu", "t", "rho")
+        self.require_positive_or_paper("gamma")
 
     def obstacle(self, problem: Decomposition) -> Obstacle | None:
         return problem.nonconvex_constraint()
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        weights = problem.model.weights
-        subtracted = problem.concave | (problem.composite & (weights < 0))
-        sides = weights * ~subtracted, -weights * subtracted
-        rho = self.rho or max(inner_curvature(problem, side, x) for side in sides)
-        mu = self.mu or (0.5 / rho if rho else natural_step(problem, x))
-        t, gamma = self.t or 1 / (1 / mu + rho), self.gamma or mu * max(1 - mu * rho, 0.1)
-        if rho:
-            self.expect_below("mu", mu, 1 / rho, "1 / rho")
-        self.expect_below("t", t, 1 / (1 / mu + rho), "1 / (1 / mu + rho)")
-        if self.gamma:
-            self.expect_below("gamma", gamma, mu * (1 - mu * rho) / 8, "1 / (4 L_mu)")
-        convex = Oracle(problem, sides[0], settings, x, True)
-        concave = Oracle(problem, sides[1], settings, x, False)
+        mu, t, gamma = self._parameters(problem, x)
+        convex, concave = convex_side(problem, settings, x), concave_side(problem, settings, x)
         lower = z = x
         while True:
             previous = x
@@ -65,5 +59,20 @@ class PAGM(Algorithm):
             lower = concave.linearised_prox(lower - t / mu * (lower - z), t, around=lower)
             z = z - gamma / mu * (lower - x)
             residual = max(relative(problem, x - lower, x), relative(problem, x - previous, x))
-            auxiliary = {"z": z, "concave_prox": lower, "mu": mu, "t": t}
+            auxiliary = {"z": z, "concave_prox": lower, "mu": mu, "t": t, "gamma": gamma}
             yield Iterate(x, residual, None, convex.multipliers, None, auxiliary)
+
+    def _parameters(self, problem: Decomposition, x: Array) -> tuple[float, float, float]:
+        rho = self.rho or max(inner_curvature(problem, side, x) for side in sides(problem))
+        mu = self.mu or min(0.5 / rho if rho else math.inf, natural_step(problem, x))
+        t = self.t or 1 / (1 / mu + rho)
+        self.expect_below("mu", mu, 1 / rho if rho else math.inf, "1 / rho")
+        self.expect_below("t", t, 1 / (1 / mu + rho), "1 / (1 / mu + rho)", closed=True)
+        c = max(1 / mu - rho, 0.01 / mu)
+        contraction = max(1 - (t * c) ** 2, EPSILON)
+        proved = min(mu**2 * c / 8, math.sqrt((t * c * mu) ** 3 * c / (48 * contraction)))
+        if isinstance(self.gamma, str):
+            return mu, t, proved
+        if self.gamma:
+            self.expect_below("gamma", self.gamma, proved, closed=True)
+        return mu, t, self.gamma or mu**2 * c

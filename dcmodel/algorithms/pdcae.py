@@ -7,6 +7,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from dcmodel.acceleration.automatic import accelerated_iterates
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.oracles import kinked_side
@@ -39,7 +41,11 @@ class PDCAe(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("lipschitz", "restart")
+        self.require_positive("lipschitz", *(() if self.restart is None else ("restart",)))
+        if not isinstance(self.adaptive_restart, bool | np.bool_):
+            raise DCError(
+                f"PDCAe: adaptive_restart must be True or False, not {self.adaptive_restart!r}."
+            )
         if self.restart is not None and self.restart != int(self.restart):
             raise DCError(f"PDCAe: restart must be a whole number or None, not {self.restart!r}.")
 
@@ -51,28 +57,33 @@ class PDCAe(Algorithm):
     def published(
         self, problem: Decomposition, x: Array, settings: Settings, caller: Algorithm
     ) -> Iterator[Iterate]:
-        h, bound = kinked_side(problem, settings, x), Backtracking(problem, x, self.lipschitz)
-        if self.lipschitz and self.lipschitz * (1 + 1e-3) < problem.f.lipschitz < math.inf:
+        h = kinked_side(problem, settings, x)
+        bound = Backtracking(problem, x, self.lipschitz and 1 / self.lipschitz)
+        if bound.mu * bound.lipschitz > 1 + 1e-6:
             caller.warn(
                 f"lipschitz = {self.lipschitz:.6g} is outside the range "
-                f"lipschitz >= {problem.f.lipschitz:.6g}"
+                f"lipschitz >= {bound.lipschitz:.6g}"
             )
+        if self.restart is None:
+            caller.warn("restart = None is outside the range 1 <= restart < infinity")
         previous, old_theta, theta = x, 1.0, 1.0
         for count in itertools.count(1):
             y = x + (old_theta - 1) / theta * (x - previous)
             value, gradient = problem.f.value_and_gradient(y)
-            if not math.isfinite(value):  # the extrapolation left f's domain
+            if not math.isfinite(value + gradient.sum()):  # the extrapolation left f's domain
                 y, old_theta, theta = x, 1.0, 1.0
                 value, gradient = problem.f.value_and_gradient(y)
             force, previous = gradient - problem.g.gradient(x), x
-            x = h.prox(y - force / bound.lipschitz, 1 / bound.lipschitz)
-            while not bound.accepts(y, value, gradient, x):
-                x = h.prox(y - force / bound.lipschitz, 1 / bound.lipschitz)
+            while True:
+                step = bound.mu
+                x = h.prox(y - step * force, step)
+                if bound.accepts(y, value, gradient, x):
+                    break
             old_theta, theta = theta, (1 + math.sqrt(1 + 4 * theta**2)) / 2
             turned = self.adaptive_restart and (y - x) @ (x - previous) > 0
             if turned or (self.restart and count % self.restart == 0):
                 old_theta = theta = 1.0
-            auxiliary = {"y": y, "lipschitz": bound.lipschitz}
+            auxiliary = {"y": y, "lipschitz": 1 / step}
             yield Iterate(x, relative(problem, x - y, x), None, h.multipliers, None, auxiliary)
 
 
@@ -89,8 +100,9 @@ class PDCA(Algorithm):
     name = "pdca"
     drawback = "it is pdcae without extrapolation, and slower"
     guarantee = (
-        "The objective never rises and every accumulation point is critical, if f has an "
-        "L-Lipschitz gradient (Wen, Chen and Pong, Theorem 4.1, with no extrapolation)."
+        "The objective never rises and every accumulation point is critical, if the objective is "
+        "level-bounded and f has an L-Lipschitz gradient (Wen, Chen and Pong, Theorem 4.1, with "
+        "no extrapolation)."
     )
 
     def __post_init__(self) -> None:

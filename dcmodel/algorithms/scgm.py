@@ -14,13 +14,15 @@ from dcmodel.acceleration.lbfgs import lbfgs
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.steps import natural_step, relative
 from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import EPSILON, Array, norm
+from dcmodel.functions.arrays import EPSILON, Array, generic_vector, norm
 from dcmodel.functions.graph import Function
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.prox.nonconvex import Penalty, find_penalty
 from dcmodel.structure.decomposition import Decomposition, Obstacle
 
 _STEPS_PER_LEVEL = 200
+# With a fixed mu the certificate may never pass, so the run ends at this share of `tol`.
+_SETTLED = 1e-4
 
 
 class _Smoothed(NamedTuple):
@@ -51,7 +53,8 @@ class SCGM(Algorithm):
     exact_prox = False
     guarantee = (
         "A (delta, eps)-stationary point is reached in O(1 / (delta eps^2)) steps, if the outer "
-        "function is Lipschitz and the inner map smooth and bounded (Yao, Lin and Yang, Theorem 4.7)."
+        "function is Lipschitz and the inner map smooth and bounded (Yao, Lin and Yang, "
+        "Theorem 4.7)."
     )
 
     def __post_init__(self) -> None:
@@ -73,12 +76,12 @@ class SCGM(Algorithm):
         found, model = _outer_function(problem), problem.model
         assert found is not None
         outer, rest = found[0], Function(model.graph, model.weights * ~found[1], model.constant)
-        size = norm(outer.arg(model.graph.at(x).z)) or problem.length
+        size = _size_of_argument(problem, outer, x)
         shrinks = settings.accelerate and self.automatic
         delta = self.delta or (0.1 if shrinks else 1e-2) * size
         mu = self.mu or delta / (2 * outer.lipschitz)
         if self.mu and self.delta:
-            self.expect_below("mu", mu, delta / (2 * outer.lipschitz), "delta / (2 L)")
+            self.expect_below("mu", mu, delta / (2 * outer.lipschitz), "delta / (2 L)", closed=True)
 
         def smoothed(x: Array) -> _Smoothed:
             point = model.graph.at(x)
@@ -92,7 +95,11 @@ class SCGM(Algorithm):
 
         def report(x: Array, here: _Smoothed, residual: float) -> Iterate:
             attained = {"delta": here.distance, "epsilon": norm(here.gradient)}
-            return Iterate(x, residual, auxiliary={**attained, "mu": mu, "envelope": here.value})
+            return Iterate(
+                x,
+                residual,
+                auxiliary={**attained, "mu": mu, "gamma": gamma, "envelope": here.value},
+            )
 
         gamma, here = self.gamma or 1 / natural_step(problem, x), smoothed(x)
         while True:
@@ -104,7 +111,9 @@ class SCGM(Algorithm):
                 if math.isinf(gamma := 2 * gamma):
                     raise StepFailed("no step size gives descent")
             x, here = trial, there
-            yield report(x, here, relative(problem, here.gradient / gamma, x))
+            yield report(x, here, residual := relative(problem, here.gradient / gamma, x))
+            if not shrinks and residual <= _SETTLED * settings.tol:
+                return
             if shrinks:
                 for x, here in itertools.islice(lbfgs(smoothed, x, 1 / gamma), _STEPS_PER_LEVEL):  # noqa: B020
                     residual = relative(problem, here.gradient / gamma, x)
@@ -114,6 +123,13 @@ class SCGM(Algorithm):
                 if (mu := mu / 10) * outer.lipschitz < 1e-12 * size:
                     return
                 here = smoothed(x)
+
+
+def _size_of_argument(problem: Decomposition, outer: Penalty, x: Array) -> float:
+    """The inner map's size at x or, since it may vanish there, a natural distance away."""
+    probe = x + 0.5 * problem.length * problem.units * generic_vector(x.size)
+    sizes = [norm(outer.arg(problem.model.graph.at(point).z)) for point in (x, probe)]
+    return max((size for size in sizes if 0 < size < math.inf), default=problem.length)
 
 
 def _outer_function(problem: Decomposition) -> tuple[Penalty, Array] | None:

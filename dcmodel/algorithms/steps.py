@@ -13,10 +13,17 @@ from dcmodel.functions.graph import Function
 from dcmodel.prox.quadratic import Quadratic
 from dcmodel.structure.decomposition import Decomposition
 
+_MOST_DOUBLINGS = _MOST_HALVINGS = 200
+
 
 def relative(problem: Decomposition, difference: Array, x: Array) -> float:
     """The length of `difference`, relative to x."""
     return norm(difference / problem.units) / (math.sqrt(x.size) * problem.size_of(x))
+
+
+def recentred(z: Array, x: Array, ratio: float) -> Array:
+    """z after mu is multiplied by `ratio`: z - x is mu times a subgradient, and follows it."""
+    return z if ratio == 1 else x + ratio * (z - x)
 
 
 def natural_step(problem: Decomposition, x: Array) -> float:
@@ -45,11 +52,24 @@ def _largest_eigenvalue(product: Callable[[Array], Array], count: int) -> float:
     return size
 
 
+def known_lipschitz(function: Function) -> float:
+    """A Lipschitz constant of the gradient: the least for a quadratic, infinite if unknown."""
+    if function.is_quadratic and len(function.graph.nodes) > 1:
+        return max(map(abs, Quadratic(function).eigenvalue_range()))
+    return function.lipschitz
+
+
 def smoothness(problem: Decomposition, x: Array) -> float:
     """The Lipschitz constant of f's gradient, or a first guess where there is none."""
-    known = problem.f.lipschitz
+    known = known_lipschitz(problem.f)
     guess = known if math.isfinite(known) else local_curvature(problem.f, x)
     return guess or 1 / natural_step(problem, x)
+
+
+def envelope_step(problem: Decomposition, x: Array) -> float:
+    """A step for an exact prox of the convex side: long, but not so long that f hides g."""
+    step = natural_step(problem, x)
+    return min(step, 10 / smoothness(problem, x)) if problem.f.graph.nodes else step
 
 
 def weak_convexity(problem: Decomposition, x: Array) -> float:
@@ -82,26 +102,45 @@ def inner_curvature(problem: Decomposition, weights: Array, x: Array) -> float:
 
 
 class Backtracking:
-    """A Lipschitz constant for f's gradient. If none is known, it doubles when a step breaks it."""
+    """A Lipschitz constant for f's gradient, and the step `mu`, which is `share` of its inverse.
 
-    def __init__(self, problem: Decomposition, x: Array, given: float | None = None) -> None:
-        self._problem = problem
-        self.lipschitz = smoothness(problem, x) if given is None else given
+    If neither is given or known, the constant doubles when a step breaks it. It also halves when
+    a step shows it to be far too large, but only so many times, so that it settles.
+    """
+
+    def __init__(
+        self, problem: Decomposition, x: Array, mu: float | None, share: float = 1.0
+    ) -> None:
+        self._problem, self._given, self._share = problem, mu, share
+        if mu is None:
+            self.lipschitz = smoothness(problem, x)
+        else:
+            known = problem.f.lipschitz
+            self.lipschitz = known_lipschitz(problem.f) if 0 < known < math.inf else share / mu
         barriers = problem.model.inequalities.barrier.any()
-        self._adapts = given is None and (math.isinf(problem.f.lipschitz) or barriers)
-        self._failures = 0
+        self._adapts = mu is None and (math.isinf(problem.f.lipschitz) or barriers)
+        self._failures = self._halvings = 0
+
+    @property
+    def mu(self) -> float:
+        return self._given or self._share / self.lipschitz
 
     def accepts(self, y: Array, value: float, gradient: Array, x: Array) -> bool:
-        """Whether f, with this value and gradient at y, lies under its quadratic model at x."""
+        """Whether the constant holds from y, where f has this value and gradient, to x."""
         if not self._adapts:
             return True
-        move = x - y
-        model = value + gradient @ move + self.lipschitz * (move @ move) / 2
-        inside = math.isfinite(self._problem.g(x))
-        if inside and self._problem.f(x) <= model + 100 * EPSILON * abs(value):
+        move, (reached, slope) = x - y, self._problem.f.value_and_gradient(x)
+        room, noise = self.lipschitz * (move @ move), 100 * EPSILON
+        # Values alone would accept a step to the edge of a domain, where the slope is infinite.
+        bend = (slope - gradient) @ move - noise * np.abs(gradient) @ np.abs(move)
+        excess = reached - value - gradient @ move
+        under = excess <= room / 2 + noise * (abs(value) + np.abs(gradient) @ np.abs(y))
+        if under and bend <= room and math.isfinite(reached + self._problem.g(x)):
             self._failures = 0
+            if 0 < 4 * bend < room and self._halvings < _MOST_HALVINGS:
+                self.lipschitz, self._halvings = self.lipschitz / 2, self._halvings + 1
             return True
         self.lipschitz, self._failures = 2 * self.lipschitz, self._failures + 1
-        if self._failures > 200:
+        if self._failures > _MOST_DOUBLINGS:
             raise StepFailed("no step size gives descent")
         return False

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.oracles import Oracle, convex_side
-from dcmodel.algorithms.steps import relative
+from dcmodel.algorithms.steps import envelope_step, relative
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array, norm
 from dcmodel.functions.settings import Iterate, Settings
@@ -22,20 +22,24 @@ class ThreeProx(Algorithm):
 
     The first concave term is the paper's h, and the rest of them its f.
 
+    The ranges below compare a step with 1, so they depend on the unit of cost. If neither step is
+    given, both are multiplied by a step that suits the problem, which is the same as changing that
+    unit, and so keeps the guarantee.
+
     Attributes:
-        gamma: the convex side's step, below 1.
-        delta: the second concave part's step, above 1.
+        gamma: the convex side's step, below 1; by default 1/2.
+        delta: the second concave part's step, above 1; by default 2.
         lam: the relaxation of s, below 2 (1 - gamma).
         mu: the relaxation of t, below 2 (1 - 1 / delta).
     """
 
-    gamma: float = 0.5
-    delta: float = 2.0
+    gamma: float | None = None
+    delta: float | None = None
     lam: float | None = None
     mu: float | None = None
 
     name = "three_prox"
-    drawback = "its steps are not scaled to the problem"
+    drawback = "it needs three proxes where two would do"
     guarantee = (
         "The residual vanishes and every accumulation point is critical, if all three parts are "
         "convex and the objective is bounded below (Themelis, Hermans and Patrinos, Theorem 11)."
@@ -43,8 +47,14 @@ class ThreeProx(Algorithm):
 
     def __post_init__(self) -> None:
         self.require_positive("gamma", "delta", "lam", "mu")
-        if self.delta <= self.gamma:
+        gamma, delta = self._steps
+        if delta <= gamma:
             raise DCError("ThreeProx: delta must exceed gamma, or one step size is not positive.")
+
+    @property
+    def _steps(self) -> tuple[float, float]:
+        gamma = self.gamma or min(self.delta or 1, 1) / 2
+        return gamma, self.delta or 2 * max(gamma, 1)
 
     def obstacle(self, problem: Decomposition) -> Obstacle | None:
         return problem.not_plain_dc() or problem.entry_obstacle(
@@ -52,14 +62,19 @@ class ThreeProx(Algorithm):
         )
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        gamma, delta = self.gamma, self.delta
+        gamma, delta = self._steps
         lam = self.lam or 1.8 * max(1 - gamma, 0.05)
         mu = self.mu or 1.8 * max(1 - 1 / delta, 0.05)
         self.expect_below("gamma", gamma, 1)
         if delta <= 1:
             self.warn(f"delta = {delta:.6g} is outside the range delta > 1")
-        self.expect_below("lam", lam, 2 * (1 - gamma), "2 (1 - gamma)")
-        self.expect_below("mu", mu, 2 * (1 - 1 / delta), "2 (1 - 1 / delta)")
+        if self.lam:
+            self.expect_below("lam", lam, 2 * (1 - gamma), "2 (1 - gamma)")
+        if self.mu:
+            self.expect_below("mu", mu, 2 * (1 - 1 / delta), "2 (1 - 1 / delta)")
+        if self.gamma is None and self.delta is None:
+            unit = envelope_step(problem, x)
+            gamma, delta = gamma * unit, delta * unit
         convex = convex_side(problem, settings, x)
         first, second = (Oracle(problem, w, settings, x, False) for w in _two_parts(problem))
         step, s, t = gamma * delta / (delta - gamma), x, x
@@ -68,7 +83,7 @@ class ThreeProx(Algorithm):
             u, v, z = first.prox(mixed, step), convex.prox(s, gamma), second.prox(t, delta)
             farther = u if norm(u - v) > norm(z - v) else z
             slope = (mixed - u) / step + (t - z) / delta
-            auxiliary = {"s": s, "t": t, "u": u, "z": z}
+            auxiliary = {"s": s, "t": t, "u": u, "z": z, "gamma": gamma, "delta": delta}
             residual = relative(problem, farther - v, v)
             yield Iterate(v, residual, None, convex.multipliers, (farther, slope), auxiliary)
             s, t = s + lam * (v - u), t + mu * (u - z)
