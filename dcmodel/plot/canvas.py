@@ -11,7 +11,7 @@ from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
 from dcmodel.plot.landscape import Landscape
 from dcmodel.plot.style import GREY, INK, axes_or_new, plain
-from dcmodel.plot.window import checked_window, default_window, grid
+from dcmodel.plot.window import checked_window, default_window, grid, is_roughly_square
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 FINE = {1: 801, 2: 201}
 COARSE = {1: 201, 2: 35}
 # Level curves enclose these shares of the window, so they show valleys as well as steep sides.
-_SHARES = np.array([0.01, 0.05, 0.12, 0.22, 0.36, 0.52, 0.7, 0.88])
-_SQUARE_ENOUGH = 3.0
+_SHARES = np.array([0.02, 0.09, 0.2, 0.36, 0.56, 0.8])
+_SMALLEST_NUMBERED = 0.12  # the extent of a level curve, as a share of the window
 _OBJECTIVE = "objective"
 
 
@@ -37,13 +37,12 @@ class Canvas:
             window = default_window(landscape, shown)
         elif window is None:
             window = np.sort([ax.get_xlim(), ax.get_ylim()][: self.n])
-        self.window = window
+        self.window, self._marked = window, shown[:: 1 + len(shown) // 50]
         names = [plain(landscape.layout.name_of(index)) for index in range(self.n)]
         ax.set(xlim=window[0], xlabel=names[0], ylabel=[*names, "value"][1])
         if self.n == 2:
             ax.set_ylim(window[1])
-            spans = np.ptp(window, axis=1)
-            if self.blank and spans.max() <= _SQUARE_ENOUGH * spans.min():
+            if self.blank and is_roughly_square(np.ptp(window, axis=1)):
                 ax.set_aspect("equal")
 
     def sample(
@@ -68,17 +67,32 @@ class Canvas:
             lines = {"colors": style["color"], "linewidths": width, "linestyles": dashes}
             curves = self.ax.contour(*mesh, values, chosen, zorder=1.5, **lines)
             if levels is None:
-                self.ax.clabel(curves, fmt="%g", fontsize="small", zorder=1.5)
+                self._number(curves)
 
-    def levels(self, values: Array, every: int = 1) -> Array:
+    def _number(self, curves: Any) -> None:
+        """Number each level once, as far as can be from the edges and from other marks."""
+        low, size = self.window[:, 0], np.ptp(self.window, axis=1)
+        taken = [*self._marked, *(text.get_position() for text in self.ax.texts)]
+        places: list[Any] = []
+        for curve in curves.get_paths():
+            spots = (curve.vertices - low) / size
+            if len(spots) and np.ptp(spots, axis=0).max() > _SMALLEST_NUMBERED:
+                room = 2 * np.minimum(spots, 1 - spots).min(axis=1)
+                for other in (*taken, *places):
+                    room = np.minimum(room, np.linalg.norm(spots - (other - low) / size, axis=1))
+                if room.max() > _SMALLEST_NUMBERED / 2:
+                    places.append(curve.vertices[room.argmax()])
+        if places:
+            self.ax.clabel(curves, fmt="%g", fontsize="small", zorder=1.5, manual=places)
+
+    def levels(self, values: Array) -> Array:
         """Round levels, closer together near the best values. A constant has none."""
         values = values[np.isfinite(values)]
         if not values.size or np.ptp(values) <= 1e-12 * np.abs(values).max():
             return np.zeros(0)
-        shares = _SHARES[every - 1 :: every]
-        exact = np.unique(np.quantile(values, shares if self.landscape.sign > 0 else 1 - shares))
+        exact = np.unique(np.quantile(values, _SHARES if self.landscape.sign > 0 else 1 - _SHARES))
         gaps = np.gradient(exact) if exact.size > 1 else np.ptp(values)
-        steps = 10.0 ** np.floor(np.log10(gaps / 2))
+        steps = 10.0 ** np.floor(np.log10(gaps / 1.2))
         return np.unique(np.round(exact / steps) * steps + 0.0)
 
     def objective(self) -> Array:

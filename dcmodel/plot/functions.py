@@ -62,7 +62,7 @@ def envelope(
     is shown by two level curves.
     """
     landscape = Landscape(problem)
-    steps = [] if mu is None else [mu] if np.ndim(mu) == 0 else list(mu)  # type: ignore[arg-type]
+    steps = [] if mu is None else list(np.array(mu, dtype=object).flat)
     inside = _start_of(landscape)
     for step in steps:
         # This refuses a model or a mu that has no envelope, and warns once if it may have none.
@@ -73,7 +73,7 @@ def envelope(
         return envelope(problem, _default_steps(canvas, inside), limits=canvas.window, ax=canvas.ax)
     for index, step in enumerate(steps):
         mesh, smoothed = canvas.sample(partial(landscape.envelope, step, inside), COARSE)
-        levels = canvas.levels(values, every=3)
+        levels = canvas.levels(values)[1::3]
         canvas.draw(mesh, smoothed, f"μ = {step:g}", levels, **line_style(index))
     if canvas.n == 1 and landscape.model.constraints:
         _frame(canvas, values)
@@ -86,7 +86,8 @@ def convex_model(
     """The objective, and the convex model that DCA or prox-linear builds at a point.
 
     The model keeps the convex atoms and takes the tangent of the rest. It is drawn without a
-    proximal term. For `Maximize` it is concave.
+    proximal term, and over two unknowns, at the objective's own levels. For `Maximize` it is
+    concave.
 
     Args:
         problem: the problem.
@@ -104,8 +105,8 @@ def convex_model(
     canvas = Canvas(landscape, limits, ax, [centre])
     values, name = canvas.objective(), "convex" if landscape.sign > 0 else "concave"
     mesh, modelled = canvas.sample(function)
-    canvas.draw(mesh, modelled, f"{name} model", color=BLUE, linestyle="--")
-    canvas.dots(centre[None], "where it is built", color=BLUE, marker="o", markersize=7)
+    canvas.draw(mesh, modelled, f"{name} model", canvas.levels(values), color=BLUE, linestyle="--")
+    canvas.dots(centre[None], "tangent point", color=BLUE, marker="o", markersize=8)
     if canvas.n == 1:
         _frame(canvas, values)
     return with_legend(canvas.ax)

@@ -9,8 +9,9 @@ import numpy as np
 
 from dcmodel.errors import DCError, unknown_name
 from dcmodel.functions.arrays import Array
-from dcmodel.plot.style import axes_or_new, line_style, plain, with_legend
+from dcmodel.plot.style import GREY, axes_or_new, line_style, plain, with_legend
 from dcmodel.reporting.result import Result
+from dcmodel.solving.status import OPTIMAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +25,8 @@ _QUANTITIES = {
 _CLOCKS = ("iteration", "seconds")
 # A logarithmic axis has no zero, so smaller figures are drawn at this share of their scale.
 _FLOOR = 1e-16
-_MOST_MARKERS = 40
+_MARKERS = "os^DvPX<>"
+_MOST_MARKERS = 25
 # When one run is this many times longer than another, the horizontal axis is logarithmic too.
 _UNEVEN = 10
 
@@ -35,6 +37,16 @@ def result_of(source: Any) -> Result:
     if not isinstance(result, Result):
         raise DCError("There is no run to draw. Call solve(), then pass the problem or its result.")
     return result
+
+
+def iterations_to_answer(result: Result) -> int:
+    """A search for a better point that finds none leaves iterates after the one returned."""
+    history = result.history
+    if result.status != OPTIMAL or not len(history):
+        return len(history)
+    distances = np.nan_to_num(np.abs(history.objective - result.value), nan=np.inf)
+    nearest = np.flatnonzero(distances == distances.min())
+    return int(nearest[-1]) + 1
 
 
 def convergence(
@@ -54,7 +66,11 @@ def convergence(
         return runs({result.algorithm: result}, quantity, against, ax)
     names = ["gap", "stationarity", *["infeasibility"] * bool(result.history.infeasibility.any())]
     curves = {_QUANTITIES[name]: _curve(result, name, against) for name in names}
-    return _draw(curves, against, "error", ax)
+    ax, clock = _draw(curves, against, "error", ax), curves["stationarity"][0]
+    if (count := iterations_to_answer(result)) < clock.size:
+        shade: dict[str, Any] = {"color": GREY, "alpha": 0.15, "linewidth": 0}
+        ax.axvspan(clock[count - 1], clock[-1], label="search for a better point", **shade)
+    return with_legend(ax)
 
 
 def runs(results: Mapping[str, Result], quantity: str, against: str, ax: Axes | None) -> Axes:
@@ -89,8 +105,13 @@ def _draw(
         raise DCError("There is nothing to draw: no iteration was run. The result says why.")
     ax = axes_or_new(ax)
     for index, (name, (clock, figures)) in enumerate(curves.items(), len(ax.lines)):
-        marker = "o" if clock.size <= _MOST_MARKERS else ""
-        ax.plot(clock, figures, label=name, marker=marker, markersize=4, **line_style(index))
+        every = 1 if clock.size <= _MOST_MARKERS else (0.013 * index, 0.12)
+        marks: dict[str, Any] = {
+            "marker": _MARKERS[index % len(_MARKERS)],
+            "markersize": 4.5,
+            "markevery": every,
+        }
+        ax.plot(clock, figures, label=name, **marks, **line_style(index))
     ax.set(xlabel=against, ylabel=label, yscale="linear" if label == "objective" else "log")
     if max(ends) > _UNEVEN * min(ends):
         ax.set_xscale("log")

@@ -61,7 +61,9 @@ class Landscape:
     def excess(self, points: Array) -> Array:
         """The largest left side of the inequalities: at most zero where they all hold."""
         form = self.model.inequalities.form
-        return self._sampled(points, lambda z: _applied(form, z).max(axis=0, initial=-np.inf))
+        if not form.size:
+            return np.full(points.shape[1], -1.0)
+        return self._sampled(points, lambda z: _applied(form, z).max(axis=0))
 
     def residuals(self, points: Array) -> Array:
         """A row for each equality."""

@@ -9,7 +9,7 @@ import numpy as np
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
 from dcmodel.plot.canvas import Canvas
-from dcmodel.plot.history import result_of
+from dcmodel.plot.history import iterations_to_answer, result_of
 from dcmodel.plot.landscape import Landscape
 from dcmodel.plot.style import BLUE, GREEN, INK, ORANGE, PURPLE, RED, SKY, plain, with_legend
 from dcmodel.reporting.result import Result
@@ -17,7 +17,7 @@ from dcmodel.reporting.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHADE = {"alpha": 0.25, "zorder": 0.5}
+_SHADE: dict[str, Any] = {"alpha": 0.25, "zorder": 0.5}
 _PATH_STYLES = ((RED, "o"), (BLUE, "^"), (PURPLE, "D"), (ORANGE, "v"), (INK, "P"))
 _PATH = "path"
 
@@ -62,7 +62,7 @@ def path(
         _constraints(canvas, always=False)
     earlier = sum(str(line.get_gid()).startswith(_PATH) for line in canvas.ax.lines)
     colour, marker = _PATH_STYLES[earlier % len(_PATH_STYLES)]
-    style = {"color": colour, "marker": marker, "markersize": 4, "gid": f"{_PATH}-{earlier}"}
+    style = {"color": colour, "marker": marker, "markersize": 5, "gid": f"{_PATH}-{earlier}"}
     canvas.dots(points, plain(label or result.algorithm), linestyle="-", linewidth=1.2, **style)
     ends = {"markeredgecolor": INK, "markerfacecolor": "white"}
     canvas.dots(points[:1], "start", marker="s", markersize=7, **ends)
@@ -72,20 +72,15 @@ def path(
 
 def _points_of(result: Result, n: int) -> Array:
     history = result.history
-    if history.points is None or history.points.shape[1] != n:
+    if history.start is None or history.points is None or history.points.shape[1] != n:
         raise DCError("The result has no path: it ran no iteration, or is another problem's.")
-    # A search for a lower point that finds none leaves iterates after the one returned.
-    returned = np.flatnonzero(history.objective == result.value)
-    if not returned.size:
-        returned = np.flatnonzero(np.isclose(history.objective, result.value, rtol=1e-12, atol=0))
-    return np.vstack([history.start, history.points[: returned[-1] + 1 if returned.size else None]])
+    return np.vstack([history.start, history.points[: iterations_to_answer(result)]])
 
 
 def _constraints(canvas: Canvas, always: bool) -> None:
     landscape, model = canvas.landscape, canvas.landscape.model
     if model.inequalities.size or (always and not model.equalities.size):
         mesh, excess = canvas.sample(landscape.excess)
-        excess = excess if model.inequalities.size else np.full(excess.shape, -1.0)
         label = "inequalities hold" if model.equalities.size else "feasible set"
         _shade(canvas, mesh, excess, label if (excess <= 0).any() else "nothing feasible in view")
     if model.equalities.size:
@@ -97,13 +92,13 @@ def _constraints(canvas: Canvas, always: bool) -> None:
 def _shade(canvas: Canvas, mesh: Array, excess: Array, label: str) -> None:
     ax, holds = canvas.ax, excess <= 0
     if canvas.n == 1:
-        strip = {"where": holds, "transform": ax.get_xaxis_transform(), "linewidth": 0}
-        ax.fill_between(mesh[0], 0, 1, color=SKY, label=label, **strip, **_SHADE)
+        strip: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "linewidth": 0}
+        ax.fill_between(mesh[0], 0, 1, holds, color=SKY, label=label, **strip, **_SHADE)
         return
     ax.fill([], [], color=SKY, label=label, **_SHADE)
     if holds.any():
         # Outside a domain there is no value: it counts as a violation of the usual size.
-        size = np.nanmean(np.abs(excess)) or 1.0
+        size = float(np.nanmean(np.abs(excess))) or 1.0
         excess = np.nan_to_num(excess, nan=size)
         ax.contourf(*mesh, excess, [excess.min() - size, 0.0], colors=SKY, **_SHADE)
         if not holds.all():

@@ -12,10 +12,11 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's palette, which stays distinct under each common kind of colour blindness.
 BLUE, RED, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
-ORANGE, SKY, INK, GREY = "#E69F00", "#56B4E9", "#222222", "#8A8A8A"
+ORANGE, SKY, INK, GREY = "#E69F00", "#56B4E9", "#222222", "#757575"
 _COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, INK)
 _DASHES = ("-", "--", "-.", ":")
 _LONGEST_LABEL = 36
+_HANDLE_INCHES, _LETTER_INCHES = 0.42, 0.062
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -51,16 +52,16 @@ def with_legend(ax: Axes) -> Axes:
     """Put each label once in a legend above the axes, where it hides nothing."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
-    if entries:
-        inches = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
-        columns = max(int(inches / (0.45 + 0.07 * max(map(len, entries)))), 1)
-        ax.legend(
-            entries.values(),
-            entries.keys(),
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1.0),
-            ncols=columns,
-            columnspacing=1.2,
-            frameon=False,
-        )
+    labels = list(entries)
+    room = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+    for rows in range(1, len(labels) + 1):
+        count = -(-len(labels) // rows)
+        columns = [labels[first::count] for first in range(count)]
+        letters = sum(max(map(len, column)) for column in columns)
+        if count == 1 or count * _HANDLE_INCHES + letters * _LETTER_INCHES <= room:
+            ordered = [label for column in columns for label in column]  # to read along the rows
+            place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "frameon": False}
+            spacing = {"ncols": count, "columnspacing": 1.0, "handletextpad": 0.4}
+            ax.legend([entries[label] for label in ordered], ordered, **place, **spacing)
+            break
     return ax

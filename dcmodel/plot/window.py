@@ -12,12 +12,13 @@ from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
 from dcmodel.plot.landscape import Landscape
 
-_MARGIN = 0.3
+_MARGIN = 0.25
 # The search for features reaches this many natural lengths either way.
-_REACHES = (5.0, 50.0)
+_REACHES = (5.0, 15.0, 50.0)
 _MOST_OPTIMA = 6
-# One side of a window is at least this share of the other, in the variables' own units.
-_NARROWEST = 0.6
+_SQUARE_ENOUGH = 4.0
+# The least width per unit of height, and height per unit of width.
+_LEAST_SHAPE = np.array([1.3, 0.6])
 
 
 def grid(window: Array, count: int) -> tuple[Array, tuple[int, ...]]:
@@ -48,40 +49,58 @@ def default_window(landscape: Landscape, shown: Sequence[Array]) -> Array:
     anchors = [x for x in [*anchors, landscape.layout.read()] if np.isfinite(x).all()]
     lower, upper, natural = problem.h.lower, problem.h.upper, problem.length * problem.units
     centre = np.clip(anchors[-1] if anchors else np.zeros(landscape.n), lower, upper)
+    best = np.inf
     for reach in _REACHES:
-        features = _features(landscape, centre, reach * natural)
-        if features:
-            break
-    points = np.array([*anchors, *features] or [centre])
+        # A wider search is coarser, so it adds only the optima that beat those found already.
+        optima, costs = _optima(landscape, centre, reach * natural)
+        anchors += list(optima[costs < best])
+        best = costs.min(initial=best)
+    searches = (_bounded_sets(landscape, centre, reach * natural) for reach in _REACHES)
+    anchors += next(filter(None, searches), [])
+    points = np.array(anchors or [centre])
     low, high = points.min(axis=0), points.max(axis=0)
-    boxed = np.isfinite(lower) & np.isfinite(upper) & (upper - lower <= 2 * _REACHES[-1] * natural)
-    low, high = (
-        np.where(boxed, np.fmin(low, lower), low),
-        np.where(boxed, np.fmax(high, upper), high),
-    )
+    boxed = upper - lower <= 2 * _REACHES[-1] * natural
+    low[boxed], high[boxed] = np.fmin(low, lower)[boxed], np.fmax(high, upper)[boxed]
     span = np.maximum(high - low, natural)
-    span = np.maximum(span, _NARROWEST * (span / problem.units).max() * problem.units)
+    if landscape.n == 2 and is_roughly_square(span):
+        span = np.maximum(span, span[::-1] * _LEAST_SHAPE)
     half = (0.5 + _MARGIN) * span
     return np.column_stack([(low + high) / 2 - half, (low + high) / 2 + half])
 
 
-def _features(landscape: Landscape, centre: Array, reach: Array) -> list[Array]:
-    """The nearest local optima on a coarse grid, and each constraint's set where it is bounded."""
+def is_roughly_square(spans: Array) -> bool:
+    """Whether two axes can share one scale."""
+    return bool(spans.max() <= _SQUARE_ENOUGH * spans.min())
+
+
+def _coarse_grid(centre: Array, reach: Array) -> tuple[Array, Array]:
+    """The points, and a mask of those on the rim in the grid's shape."""
     window = np.column_stack([centre - reach, centre + reach])
-    points, shape = grid(window, 401 if landscape.n == 1 else 61)
-    cost = np.nan_to_num(landscape.sign * landscape.objective(points), nan=np.inf).reshape(shape)
-    sets = [(row <= 0).reshape(shape) for row in landscape.residuals(points)]
-    if landscape.model.inequalities.size:
-        sets.append((landscape.excess(points) <= 0).reshape(shape))
-        cost[~sets[-1]] = np.inf
-    rim = ~ndimage.binary_erosion(np.ones(shape, dtype=bool))
-    lowest = (cost == ndimage.minimum_filter(cost, 5)) & (cost < ndimage.maximum_filter(cost, 3))
-    patches, _ = ndimage.label(lowest & np.isfinite(cost), np.ones((3,) * landscape.n))
-    optima = points[:, ((patches > 0) & ~np.isin(patches, patches[rim])).ravel()].T
-    distances = np.abs((optima - centre) / reach).max(axis=1)
-    features = list(optima[np.argsort(distances)[:_MOST_OPTIMA]])
+    points, shape = grid(window, 401 if centre.size == 1 else 61)
+    return points, ~ndimage.binary_erosion(np.ones(shape, dtype=bool))
+
+
+def _optima(landscape: Landscape, centre: Array, reach: Array) -> tuple[Array, Array]:
+    """The nearest local optima and their costs, other than in valleys that run out of reach."""
+    points, rim = _coarse_grid(centre, reach)
+    cost = landscape.sign * landscape.objective(points)
+    cost = np.where(np.isnan(cost) | (landscape.excess(points) > 0), np.inf, cost).reshape(
+        rim.shape
+    )
+    lowest = (cost == ndimage.minimum_filter(cost, 5)) & np.isfinite(cost)
+    patches, _ = ndimage.label(lowest, np.ones((3,) * landscape.n))
+    found = np.flatnonzero((patches > 0) & ~np.isin(patches, patches[rim]))
+    distances = np.abs((points.T[found] - centre) / reach).max(axis=1)
+    nearest = found[np.argsort(distances)[:_MOST_OPTIMA]]
+    return points.T[nearest], cost.ravel()[nearest]
+
+
+def _bounded_sets(landscape: Landscape, centre: Array, reach: Array) -> list[Array]:
+    """Corners around each closed curve that the constraints draw."""
+    points, rim = _coarse_grid(centre, reach)
+    sets = [row <= 0 for row in (*landscape.residuals(points), landscape.excess(points))]
+    corners = []
     for mask in [*sets, *map(np.logical_not, sets)]:
-        if mask.any() and not (mask & rim).any():
-            inside = points[:, mask.ravel()]
-            features += [inside.min(axis=1), inside.max(axis=1)]
-    return features
+        if mask.any() and not (mask & rim.ravel()).any():
+            corners += [points[:, mask].min(axis=1), points[:, mask].max(axis=1)]
+    return corners

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -43,10 +43,10 @@ class History:
 
 def history_of(records: Sequence[Record], sign: float) -> History:
     figures = [(sign * r.objective, r.stationarity, r.infeasibility, r.seconds) for r in records]
-    columns = np.array(figures, dtype=float).reshape(-1, 4).T
+    history = History(*np.array(figures, dtype=float).reshape(-1, 4).T)
     if not records or records[0].point is None:
-        return History(*columns)
-    return History(*columns, np.array([record.point for record in records]), records[0].start)
+        return history
+    return replace(history, points=np.array([r.point for r in records]), start=records[0].start)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,0 +1,50 @@
+"""What the site adds to the plain files: typeset mathematics, and each lesson as a notebook."""
+
+import html
+import logging
+import re
+from pathlib import Path
+
+import nbformat
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+from pages import DOCS, LESSONS, as_notebook
+
+_FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_LINK = re.compile(r"(?<!!)\[([^\]]+)\]\((\.\./[^)#]*)[^)]*\)")
+_log = logging.getLogger("mkdocs.hooks")
+
+
+def on_files(files, config):
+    for lesson in LESSONS:
+        content = nbformat.writes(as_notebook(lesson))
+        files.append(File.generated(config, f"lessons/{lesson.stem}.ipynb", content=content))
+    return files
+
+
+def on_page_markdown(markdown, page, **_):
+    source = Path(page.file.abs_src_path).resolve()
+
+    def inside_the_site(link):
+        """A link to a file elsewhere in the repository keeps only its text."""
+        target = (source.parent / link[2]).resolve()
+        return link[1] if target.exists() and not target.is_relative_to(DOCS) else link[0]
+
+    if source in LESSONS:
+        markdown += f"\n\n[Download this lesson as a notebook]({source.stem}.ipynb)\n"
+    return _LINK.sub(inside_the_site, markdown)
+
+
+def on_page_content(content, page, **_):
+    """MathML needs no script and no network, and a formula that fails stops a strict build."""
+
+    def typeset(formula):
+        tag, latex = formula[1], html.unescape(formula[2])
+        latex = latex.replace(r"\begin{aligned}", r"\begin{array}{rlrl}")
+        latex = latex.replace(r"\end{aligned}", r"\end{array}")
+        mathml = convert(latex, display="block" if tag == "div" else "inline")
+        for command in re.findall(r">(\\[A-Za-z]+)<", mathml):
+            _log.warning("%s: cannot typeset %s", page.file.src_uri, command)
+        return f'<{tag} class="arithmatex">{mathml}</{tag}>'
+
+    return _FORMULA.sub(typeset, content)

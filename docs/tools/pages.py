@@ -1,0 +1,36 @@
+"""The Python blocks of a page, and what follows each: its printed output and its picture."""
+
+import contextlib
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import jupytext
+
+DOCS = Path(__file__).resolve().parents[1]
+LESSONS = sorted(DOCS.glob("lessons/*.md"))
+BLOCK = re.compile(
+    r"^(?P<source>(?P<indent> *)```python\n(?P<code>.*?)^(?P=indent)```\n)"
+    r"(?P<output>\n```text\n.*?^```\n)?"
+    r"(?P<figure>\n!\[[^\]]*\]\((?P<picture>[^)]+)\)\n)?",
+    re.DOTALL | re.MULTILINE,
+)
+
+
+def run_blocks(page: Path) -> Iterator[tuple[re.Match, str]]:
+    """Run the blocks in one namespace, and give each with what it printed."""
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        code = re.sub(f"^{block['indent']}", "", block["code"], flags=re.MULTILINE)
+        # The blank lines make a traceback point at the right line of the page.
+        code = "\n" * text.count("\n", 0, block.start("code")) + code
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile(code, str(page), "exec"), namespace)
+        yield block, printed.getvalue()
+
+
+def as_notebook(lesson: Path):
+    """The lesson without the saved outputs and pictures, which running it makes again."""
+    text = BLOCK.sub(lambda block: block["source"], lesson.read_text(encoding="utf-8"))
+    return jupytext.reads(text, fmt="md")

@@ -1,0 +1,41 @@
+"""Rewrite what the docs generate: the table of atoms, and some pages' outputs and pictures.
+
+python docs/tools/refresh.py [PAGE ...]
+"""
+
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from atom_table import atom_page
+from pages import DOCS, LESSONS, run_blocks
+from PIL import Image
+
+PAGES = [DOCS / "index.md", DOCS / "pictures.md", DOCS / "extending.md", *LESSONS]
+
+
+def save_picture(path: Path) -> None:
+    plt.savefig(path, dpi=110, bbox_inches="tight")
+    Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(path)
+
+
+def refresh(page: Path) -> None:
+    text, outputs = page.read_text(encoding="utf-8"), []
+    for block, printed in run_blocks(page):
+        if block["output"]:
+            outputs.append((block.span("output"), f"\n```text\n{printed}```\n"))
+        if block["picture"]:
+            save_picture(page.parent / block["picture"])
+        plt.close("all")
+    for (start, stop), output in reversed(outputs):
+        text = text[:start] + output + text[stop:]
+    page.write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    plt.switch_backend("Agg")
+    chosen = [Path(name) for name in sys.argv[1:]]
+    if not chosen:
+        (DOCS / "atoms.md").write_text(atom_page(), encoding="utf-8")
+    for page in chosen or PAGES:
+        refresh(page)
