@@ -11,10 +11,10 @@ import numpy as np
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array, largest
 from dcmodel.functions.graph import Point
+from dcmodel.functions.model import Model
 from dcmodel.functions.settings import Settings
 from dcmodel.functions.sizes import Sizes, natural_sizes
 from dcmodel.functions.violation import row_sizes, violations
-from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.domains import Domain, finite_point
 from dcmodel.subproblems.expansion import Expander
 from dcmodel.subproblems.feasibility import feasible_point
@@ -29,21 +29,21 @@ _ORIGIN_RANGE = 1e6
 class Visit:
     """A point, with the facts about it that a step needs."""
 
-    def __init__(self, problem: Decomposition, point: Point) -> None:
-        self._problem, self.point, self.x = problem, point, point.x
+    def __init__(self, model: Model, units: Array, point: Point) -> None:
+        self._model, self._units, self.point, self.x = model, units, point, point.x
         finite = bool(np.isfinite(point.z).all())
-        self.objective = problem.model.value_at(point) if finite else math.inf
+        self.objective = model.value_at(point) if finite else math.inf
         # Without the constant, which would only add rounding error to differences.
-        self.cost = float(problem.model.weights @ point.z) if finite else math.inf
-        self.violations = violations(problem.model, point)
+        self.cost = float(model.weights @ point.z) if finite else math.inf
+        self.violations = violations(model, point)
 
     @cached_property
     def sizes(self) -> Sizes:
-        return Sizes(self._problem.model, self.point)
+        return Sizes(self._model, self.point)
 
     @cached_property
     def row_sizes(self) -> Array:
-        return row_sizes(self._problem.model, self.sizes)
+        return row_sizes(self._model, self.sizes)
 
     @cached_property
     def relative(self) -> Array:
@@ -52,28 +52,39 @@ class Visit:
     @cached_property
     def metric(self) -> Array:
         """Proximal weights under which moving x by its own size costs the objective's size."""
-        units = self._problem.units
-        sizes = np.maximum(self.sizes.x, 0.1 * natural_sizes(self._problem.model))
+        units = self._units
+        sizes = np.maximum(self.sizes.x, 0.1 * natural_sizes(self._model))
         lengths = np.maximum(sizes, units * np.median(sizes / units))
         return self.sizes.objective / (self.x.size * lengths**2)
 
 
 class Merit:
-    """`soft` masks the rows with a penalty. The others hold in every subproblem."""
+    """`soft` masks the rows with a penalty. The others hold in every subproblem.
 
-    def __init__(self, problem: Decomposition, settings: Settings) -> None:
-        self.problem, self.model, self.settings = problem, problem.model, settings
+    `tangents` masks terms of the objective to linearise whole, with any convex atoms inside them.
+    """
+
+    def __init__(
+        self, model: Model, units: Array, settings: Settings, tangents: Array | None = None
+    ) -> None:
+        self.model, self._units, self.settings = model, units, settings
+        self._tangents = None if tangents is None else model.weights * tangents
         above, level = self.model.inequalities, self.model.equalities
         everything = np.ones(above.size, dtype=bool), np.ones(level.size, dtype=bool)
-        self.expander = Expander(self.model, self.model.weights, *everything)
+        weights = model.weights if tangents is None else model.weights * ~tangents
+        self.expander = Expander(model, weights, *everything)
         self.domain = Domain(self.model, everything[0])
         self.soft = ~self.expander.exact
         self.penalties = np.where(self.soft, 0.0, np.inf)
         self.domains = np.r_[above.domain, ~everything[1]]
         self._barriers = np.r_[above.barrier, ~everything[1]][self.expander.origin]
 
+    def at(self, x: Array) -> Visit:
+        return Visit(self.model, self._units, self.model.graph.at(x))
+
     def visit(self, x: Array) -> Visit:
-        return Visit(self.problem, self.domain.settle(x))
+        """As `at`, after rounding errors have been undone that put x outside a domain."""
+        return Visit(self.model, self._units, self.domain.settle(x))
 
     def penalty(self, amounts: Array) -> float:
         return float(self.penalties[self.soft] @ amounts[self.soft])
@@ -88,13 +99,11 @@ class Merit:
         Near the origin, terms say little about their sizes, so these are read further out.
         """
         far = np.maximum(here.sizes.x, natural_sizes(self.model))
-        there = Visit(self.problem, finite_point(self.model.graph, np.where(here.x < 0, -far, far)))
+        there = Visit(
+            self.model, self._units, finite_point(self.model.graph, np.where(here.x < 0, -far, far))
+        )
         near, out = (v.sizes.objective / v.row_sizes[self.soft] for v in (here, there))
         return np.clip(out, near / _ORIGIN_RANGE, near * _ORIGIN_RANGE) / self.soft.sum()
-
-    def far_from_equalities(self, here: Visit) -> bool:
-        """Until they nearly hold, a tangent overshoots them and a convex bound is the safer."""
-        return largest((here.relative * self.soft)[self.model.inequalities.size :]) > 0.05
 
     def left_violated(self, here: Visit, step: Step) -> Array:
         """The rows that the subproblem chose to violate."""
@@ -108,7 +117,8 @@ class Merit:
         short = np.where(self._barriers & (values < 0), _TO_BARRIER * values, values)
         # A penalty would let a step leave a domain, and there the merit has no value.
         penalties = np.where(self.domains, np.inf, self.penalties)
-        return Terms(proximal, 0.0, penalties, hessian, short)
+        linear = 0.0 if self._tangents is None else local.point.gradient(self._tangents)
+        return Terms(proximal, linear, penalties, hessian, short)
 
     def at_pole(self, start: Visit, here: Visit, step: Step) -> bool:
         """Whether the objective is still plunging at the edge of a domain, as log does at zero."""
@@ -123,7 +133,7 @@ class Merit:
 
     def enter(self, x: Array, first_step: Callable[[Visit], Step]) -> tuple[Visit, Step | None]:
         """A point with a finite merit that meets the convex rows, and the step to it, if any."""
-        here = Visit(self.problem, self.model.graph.at(x))
+        here = self.at(x)
         if math.isfinite(here.cost):
             if self.hard_violation(here) <= self.settings.tol / 100:
                 return here, None

@@ -3,66 +3,68 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
-from dataclasses import replace
+from collections.abc import Generator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcmodel.acceleration.merit import Merit, Visit
 from dcmodel.acceleration.sqp import model_hessian
 from dcmodel.errors import ProvedInfeasible, StepFailed
-from dcmodel.functions.arrays import TINY, Array, generic_vector, largest
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.functions.sizes import natural_sizes
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.functions.arrays import TINY, Array, largest
+from dcmodel.functions.settings import Iterate
 from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import CLOSEST, LocalModel, Step, Terms
 
 # Proximal weights are multiples of `Visit.metric`.
 _FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 0.1, 1e-6, 1e14
-# Penalties are multiples of the objective's size over the row's.
-_LOW_PENALTY, _HIGH_PENALTY, _MOST_PENALTY = 0.1, 1e6, 1e7
-GROWTH = 1.5
+_MOST_PENALTY = 1e7
 _NOISE = 1e-13
 _PATIENCE = 3
 _RELIEFS = 30  # how often penalties may fall; a limit rules out cycles
 
 
-class Descent:
-    """One run. `step` and `penalty` give first values in the model's own units."""
+@dataclass(frozen=True)
+class Schedule:
+    """How a run starts, and how fast its penalties grow.
 
-    def __init__(
-        self,
-        problem: Decomposition,
-        settings: Settings,
-        step: float | None = None,
-        penalty: float | None = None,
-        growth: float | None = None,
-    ) -> None:
-        self.merit, self.settings = Merit(problem, settings), settings
-        self._step, self._penalty, self._growth = step, penalty, growth or GROWTH
+    `step` and `penalty` are in the model's own units. Without `penalty`, `strength` gives it as a
+    multiple of the balanced one.
+    """
+
+    step: float | None = None
+    penalty: float | None = None
+    growth: float = 1.5
+    strength: float = 0.1
+
+
+class Descent:
+    """One run, in which the proximal weight and the penalties adapt to each step's outcome."""
+
+    def __init__(self, merit: Merit, schedule: Schedule) -> None:
+        self.merit, self.settings, self._schedule = merit, merit.settings, schedule
         self.weight, self.zoom = _FIRST_WEIGHT, 1.0
         self.last: Step | None = None
         self._ceiling: Array | float = math.inf
-        self._reliefs, self._split = _RELIEFS, False
-        self._balanced = np.zeros(self.merit.soft.size)
+        self._reliefs = _RELIEFS
+        self._balanced = np.ones(merit.soft.size)
 
-    def iterates(self, x: Array) -> Iterator[Iterate]:
-        """A low penalty finds better minima. If it ends infeasible, a high one has a turn."""
-        stuck = yield from self._run(x, _LOW_PENALTY)
-        if largest(stuck.relative[self.merit.soft]) > self.settings.tol:
-            self._penalty = None
-            nudge = 0.1 * natural_sizes(self.merit.model) * generic_vector(x.size)
-            yield from self._run(x + nudge, _HIGH_PENALTY)
+    @property
+    def strength(self) -> float:
+        """The largest penalty now, as a multiple of the balanced one."""
+        ratios = self.merit.penalties / self._balanced
+        return largest(ratios[self.merit.soft]) or self._schedule.strength
 
-    def _run(self, x: Array, strength: float) -> Generator[Iterate, None, Visit]:
+    def iterates(self, x: Array) -> Generator[Iterate, None, Visit]:
+        """The iterates from x, and then the point at which progress stopped."""
+
         def first_step(start: Visit) -> Step:
-            self._reset(start, strength)
+            self._reset(start)
             local = self._local(start)
             return local.solve(self.merit.terms(local, self.weight * start.metric), self.settings)
 
         here, entry = self.merit.enter(x, first_step)
-        self._reset(here, strength)
+        self._reset(here)
         self.last = entry
         if entry is not None:
             yield Iterate(here.x, 1.0, here.objective, entry.multipliers)
@@ -82,7 +84,6 @@ class Descent:
             objective = -math.inf if self.merit.at_pole(start, here, step) else here.objective
             residual = 100 * max(promise, infeasible)
             yield Iterate(here.x, residual, objective, step.multipliers, infeasibility=infeasible)
-            self._split = self._split and self.merit.far_from_equalities(here)
             raised = self._raise_penalties(here, step, promise)
             if raised:
                 streak = 0
@@ -91,25 +92,20 @@ class Descent:
             idle = 0 if raised or repaired or gain > least * scale else idle + 1
         return here
 
-    def _reset(self, start: Visit, strength: float) -> None:
-        merit = self.merit
+    def _reset(self, start: Visit) -> None:
+        merit, schedule = self.merit, self._schedule
         if merit.soft.any():
             self._balanced[merit.soft] = balanced = merit.balanced_penalties(start)
-            merit.penalties[merit.soft] = self._penalty or strength * balanced
-        self.weight = _FIRST_WEIGHT
-        if self._step is not None:
-            self.weight = 1 / (self._step * float(start.metric.mean()))
-        self.zoom, self._split = 1.0, self.merit.far_from_equalities(start)
+            merit.penalties[merit.soft] = schedule.penalty or schedule.strength * balanced
+        if schedule.step is not None:
+            self.weight = 1 / (schedule.step * float(start.metric.mean()))
         self._ceiling = 10 * np.maximum(start.row_sizes, start.violations)
-        self._reliefs = _RELIEFS
 
     def _scale(self, here: Visit) -> float:
         return here.sizes.objective + self.merit.penalty(here.violations)
 
     def _local(self, here: Visit) -> LocalModel:
-        return LocalModel(
-            self.merit.expander, break_ties(here.point), here.sizes, self.zoom, self._split
-        )
+        return LocalModel(self.merit.expander, break_ties(here.point), here.sizes, self.zoom)
 
     def _descend(self, here: Visit) -> tuple[Visit, Step] | None:
         """A step that lowers the merit, with the proximal weight raised until there is one."""
@@ -141,10 +137,9 @@ class Descent:
                 continue
             gain = merit(here) - merit(there)
             if step.decrease <= max(100 * noise, 10 * step.uncertainty):
+                # The step is within the solver's error, and worth taking only if it does no harm.
                 accepted = gain >= -100 * noise or (repairing and math.isfinite(gain))
-                if accepted or self.zoom > CLOSEST:
-                    return (there if accepted else here), step
-                return here, step
+                return there if accepted else here, step
             if gain >= 0.05 * step.decrease:
                 ratio = gain / step.decrease
                 change = 0.1 if ratio > 0.9 else 0.4 if ratio > 0.6 else 1.0 if ratio > 0.3 else 2.0
@@ -170,9 +165,8 @@ class Descent:
     def _correct(self, local: LocalModel, terms: Terms, step: Step, there: Visit) -> Visit:
         """The step again, with each penalised row shifted by the error of its model."""
         expander = self.merit.expander
-        errors = (expander.values(there.point) - local.values - step.changes) * self.merit.soft[
-            expander.origin
-        ]
+        errors = expander.values(there.point) - local.values - step.changes
+        errors *= self.merit.soft[expander.origin]
         if not np.isfinite(errors).all() or not (errors > 0).any():
             return there
         assert terms.values is not None
@@ -187,15 +181,9 @@ class Descent:
     def _extend(self, here: Visit, there: Visit, step: Step) -> Visit:
         """Keep doubling a step that gained more than its model promised."""
         for factor in (2, 4, 8):
-            further = Visit(
-                self.merit.problem, self.merit.model.graph.at(here.x + factor * step.move)
-            )
-            if self.merit(further) >= self.merit(there) or (
-                self.merit.hard_violation(further) > self.settings.tol / 1e4
-                or (
-                    further.violations > np.maximum(there.violations, 1e-10 * there.row_sizes)
-                ).any()
-            ):
+            further = self.merit.at(here.x + factor * step.move)
+            allowed = np.maximum(there.violations, 1e-12 * there.row_sizes)
+            if self.merit(further) >= self.merit(there) or (further.violations > allowed).any():
                 break
             there = further
         return there
@@ -237,6 +225,6 @@ class Descent:
         limits = _MOST_PENALTY * np.maximum(here.sizes.objective / here.row_sizes, self._balanced)
         if not (merit.left_violated(here, step) & (merit.penalties < limits)).any():
             return False
-        factor = self._growth if promise > 1e-4 else max(self._growth, 10.0)
+        factor = max(self._schedule.growth, 1.0 if promise > 1e-4 else 10.0)
         merit.penalties[merit.soft & (merit.penalties < limits)] *= factor
         return True

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from dcmodel.acceleration.homotopy import staged_descent
 from dcmodel.acceleration.merit import Merit
-from dcmodel.acceleration.sequential import GROWTH, Descent
+from dcmodel.acceleration.sequential import Schedule
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.convex_steps import convex_steps
 from dcmodel.errors import DCError
@@ -45,7 +46,8 @@ class CCP(Algorithm):
         return None
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+        growth = self.growth or Schedule.growth
         if settings.accelerate:
-            return Descent(problem, settings, self.step, self.penalty, self.growth).iterates(x)
-        merit = Merit(problem, settings)
-        return convex_steps(merit, x, self.step, self.penalty, self.growth or GROWTH)
+            return staged_descent(problem, x, settings, Schedule(self.step, self.penalty, growth))
+        merit = Merit(problem.model, problem.units, settings)
+        return convex_steps(merit, x, self.step, self.penalty, growth)

@@ -30,9 +30,7 @@ def convex_steps(
         size = size or _FIRST_STEP / float(here.metric.mean())
         penalty = penalty or merit.balanced_penalties(here).max(initial=0.0)
         merit.penalties[merit.soft] = penalty * grown
-        local = LocalModel(
-            merit.expander, here.point, here.sizes, zoom, merit.far_from_equalities(here)
-        )
+        local = LocalModel(merit.expander, here.point, here.sizes, zoom)
         return local.solve(merit.terms(local, np.full(x.size, 1 / size)), merit.settings)
 
     here, entry = merit.enter(x, solve_at)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from dcmodel.acceleration.homotopy import staged_descent
 from dcmodel.acceleration.merit import Merit
-from dcmodel.acceleration.sequential import Descent
+from dcmodel.acceleration.sequential import Schedule
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.convex_steps import convex_steps
 from dcmodel.errors import DCError
@@ -54,5 +55,9 @@ class ProxLinear(Algorithm):
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         if settings.accelerate:
-            return Descent(problem, settings, self.step).iterates(x)
-        return convex_steps(Merit(problem, settings), x, self.step)
+            return staged_descent(problem, x, settings, Schedule(self.step))
+        model = problem.model
+        subtracted = (model.weights < 0) & model.curvature.nested
+        for node in model.graph.nodes:
+            subtracted[node.outputs] &= node.kernel.convex and not node.arg.rough
+        return convex_steps(Merit(model, problem.units, settings, subtracted), x, self.step)

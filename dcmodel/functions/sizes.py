@@ -75,10 +75,10 @@ def natural_sizes(model: Model) -> Array:
     return _natural[model]
 
 
-def variable_sizes(model: Model, x: Array) -> Array:
-    """|x|, with small entries raised to the level of the others."""
+def variable_sizes(model: Model, x: Array, floor: float = FLOOR) -> Array:
+    """|x|, with small entries raised to the level of the others, or to a floor."""
     natural = natural_sizes(model)
-    level = min(max((np.abs(x) / natural).max(initial=0.0), FLOOR), 1.0)
+    level = min(max((np.abs(x) / natural).max(initial=0.0), floor), 1.0)
     return np.maximum(np.abs(x), level * natural)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcmodel.acceleration.merit import Merit, Visit
+from dcmodel.acceleration.merit import Merit
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.model import Multipliers
@@ -19,7 +19,9 @@ from dcmodel.subproblems.local import LocalModel
 # A model that lies above the function is trusted far away. Any other has lost its curvature,
 # and is trusted for a move of about the size of x.
 _WEAK, _LOCAL = 1e-5, 1.0
-_PENALTY = 1e4
+# (zoom, penalty on the nonconvex rows). Each gives an upper bound on the gap; the first is the
+# best scaled, and the others are tried if it is loose.
+_ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
 
 
 def model_gap(
@@ -31,16 +33,17 @@ def model_gap(
     is infinite if x is outside a domain, or if no solver can measure it.
     """
     known = hint.multipliers if hint and hint.multipliers else problem.model.no_multipliers()
-    here = Visit(problem, problem.model.graph.at(x))
+    merit = Merit(problem.model, problem.units, settings)
+    here = merit.at(x)
     if not math.isfinite(here.cost):
         return math.inf, known
-    merit, scale = Merit(problem, settings), here.sizes.objective
+    scale = here.sizes.objective
     hinted = 10 * np.abs(np.r_[known.inequality, known.equality])
-    merit.penalties[merit.soft] = np.fmax(_PENALTY * scale / here.row_sizes, hinted)[merit.soft]
     # A published method is judged by the subgradient it would choose itself.
     point = break_ties(here.point) if settings.accelerate else here.point
     gap, multipliers = math.inf, known
-    for zoom in (1e-2, 1.0):
+    for zoom, strength in _ATTEMPTS:
+        merit.penalties[merit.soft] = np.fmax(strength * scale / here.row_sizes, hinted)[merit.soft]
         local = LocalModel(merit.expander, point, here.sizes, zoom)
         terms = merit.terms(local, (_WEAK if local.expansion.majorises else _LOCAL) * here.metric)
         assert terms.values is not None
@@ -50,7 +53,10 @@ def model_gap(
             step = local.solve(replace(terms, values=met), settings)
         except (ProvedInfeasible, StepFailed):
             continue
-        gap, multipliers = (max(step.decrease, 0.0) + step.uncertainty) / scale, step.multipliers
-        if gap <= settings.tol or step.uncertainty <= 0.1 * step.decrease:
+        bound = (max(step.decrease, 0.0) + step.uncertainty) / scale
+        if bound < gap:
+            gap, multipliers = bound, step.multipliers
+        clear = step.decrease > max(100 * settings.tol * scale, 10 * step.uncertainty)
+        if gap <= settings.tol or (clear and not merit.left_violated(here, step).any()):
             break
     return gap, multipliers

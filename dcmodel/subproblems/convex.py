@@ -8,13 +8,14 @@ from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array, Step, largest
 from dcmodel.functions.model import Model, Multipliers
 from dcmodel.functions.settings import Settings
-from dcmodel.functions.sizes import Sizes
+from dcmodel.functions.sizes import Sizes, variable_sizes
 from dcmodel.subproblems.domains import Domain, finite_point
 from dcmodel.subproblems.expansion import Expander
 from dcmodel.subproblems.feasibility import proved_infeasible
 from dcmodel.subproblems.local import CLOSEST, LocalModel, Terms
 
-_ROUNDS = 4
+_ROUNDS = 3
+_SMALLEST = 1e-7  # size of an answer, as a share of the natural one, that is still refined
 
 
 class ConvexProx:
@@ -39,11 +40,12 @@ class ConvexProx:
 
         Any nonconvex piece is linearised at `around`, which also sets the scaling.
         """
-        x, zoom = centre if around is None else around, 1.0
+        x = centre if around is None else around
+        sizes, zoom = variable_sizes(self._model, x), 1.0
         proximal = np.broadcast_to(1 / np.asarray(step, dtype=float), x.shape)
         for _ in range(_ROUNDS):
             point = finite_point(self._model.graph, x)
-            local = LocalModel(self._expander, point, Sizes(self._model, point), zoom)
+            local = LocalModel(self._expander, point, Sizes(self._model, point, sizes), zoom)
             slope = proximal * (x - centre) + (0.0 if linear is None else linear)
             try:
                 found = local.solve(Terms(proximal, slope), self._settings)
@@ -52,8 +54,9 @@ class ConvexProx:
                     raise
                 raise StepFailed("a subproblem's constraints could not be met") from None
             x = x + found.move
-            if local.expansion.linearised or largest(found.move / local.sizes.x) <= 10 * CLOSEST:
+            sizes = variable_sizes(self._model, x, _SMALLEST)
+            if local.expansion.linearised or largest(found.move / sizes) <= CLOSEST:
                 break
             # A solver's error is in proportion to the move, so a second, short one removes it.
-            zoom = 10 * CLOSEST
+            zoom = CLOSEST
         return self._domain.settle(x).x, found.multipliers

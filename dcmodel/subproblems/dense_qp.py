@@ -45,7 +45,7 @@ class DenseQP:
             line_of = np.zeros(self.price.size, dtype=int)
             line_of[self.own[linked]] = self.line[linked]
             self.separable = bool((line_of[self.own] == self.line)[linked].all())
-            self.line_of = line_of
+            self.line_of, self.line[owned] = line_of, line_of[self.own[owned]]
 
     @staticmethod
     def of(program: Program) -> DenseQP | None:

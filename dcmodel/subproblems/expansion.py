@@ -111,11 +111,10 @@ class Expander:
         stacks = (self.model.inequalities, self.model.equalities)
         return self.sign * np.concatenate([stack.form(point.z) for stack in stacks])[self.origin]
 
-    def at(self, point: Point, sizes: Sizes, split: bool = False) -> Expansion:
-        """With `split`, each side of a curved equality keeps its convex atoms."""
+    def at(self, point: Point, sizes: Sizes) -> Expansion:
         found = Expansion(self._entries, 1 + self.origin.size)
-        # Otherwise only kinks stay, as two curved inequalities leave no room to move.
-        sense, kinks_only = np.ones(found.size), self._paired & (not split)
+        # In an equality only kinks stay: two curved inequalities would leave no room to move.
+        sense, kinks_only = np.ones(found.size), self._paired
         for index, node in reversed(list(enumerate(point.graph.nodes))):
             inside = (found.entries.cols >= node.start) & (found.entries.cols < node.outputs.stop)
             if not inside.any():

@@ -64,11 +64,9 @@ def _lost_constant(
 class LocalModel:
     """Its variables are changes from the point, scaled for moves of `zoom` times each size."""
 
-    def __init__(
-        self, expander: Expander, point: Point, sizes: Sizes, zoom: float = 1.0, split: bool = False
-    ) -> None:
+    def __init__(self, expander: Expander, point: Point, sizes: Sizes, zoom: float = 1.0) -> None:
         self.expander, self.point, self.sizes, self.zoom = expander, point, sizes, zoom
-        self.expansion = expander.at(point, sizes, split)
+        self.expansion = expander.at(point, sizes)
         self.values, self.radius = expander.values(point), zoom * sizes.x
         n, top = point.x.size, self.values.size
         self._columns, self._rows = n, top

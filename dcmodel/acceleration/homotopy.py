@@ -1,0 +1,89 @@
+"""The order of attack on nonconvex rows: gently, which finds better minima, and then by force."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dcmodel.acceleration.merit import Merit
+from dcmodel.acceleration.sequential import Descent, Schedule
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.functions.arrays import Array, generic_vector, largest
+from dcmodel.functions.forms import Form
+from dcmodel.functions.linear import Pick
+from dcmodel.functions.model import Model, Rows
+from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.functions.sizes import natural_sizes
+from dcmodel.functions.violation import infeasibility
+from dcmodel.structure.decomposition import Decomposition
+
+_FORCE = 1e6
+# Within this relative violation, tangents model an equality well.
+_NEAR = 0.05
+
+
+def staged_descent(
+    problem: Decomposition, x: Array, settings: Settings, schedule: Schedule
+) -> Iterator[Iterate]:
+    model, merit = problem.model, Merit(problem.model, problem.units, settings)
+    start, gentle = x, schedule
+    if not problem.affine_equalities.all() and infeasibility(model, model.graph.at(x)) > _NEAR:
+        start, gentle = yield from _approach(problem, x, settings, schedule)
+    end = yield from Descent(merit, gentle).iterates(start)
+    if largest(end.relative[merit.soft]) > settings.tol:
+        # The nudge moves off any point at which a row is flat.
+        start = x + 0.1 * natural_sizes(model) * generic_vector(x.size)
+        yield from Descent(merit, replace(schedule, strength=_FORCE, penalty=None)).iterates(start)
+
+
+def _approach(
+    problem: Decomposition, x: Array, settings: Settings, schedule: Schedule
+) -> Generator[Iterate, None, tuple[Array, Schedule]]:
+    """Come near the curved equalities by treating each as two inequalities.
+
+    A convex half then holds from the first step: x**2 == 1 starts from the box, for example.
+    """
+    model = problem.model
+    descent = Descent(Merit(_halved(model), problem.units, settings), schedule)
+    try:
+        for iterate in descent.iterates(x):
+            x = iterate.x
+            violation = infeasibility(model, model.graph.at(x))
+            yield Iterate(x, max(iterate.residual, 1.0), iterate.objective, infeasibility=violation)
+            if violation <= _NEAR and iterate.infeasibility is not None:
+                break
+    except (ProvedInfeasible, StepFailed):
+        return x, schedule
+    return x, replace(schedule, strength=descent.strength, penalty=None)
+
+
+def _halved(model: Model) -> Model:
+    constraints = []
+    for rows in model.constraints:
+        form = rows.form.moved(model.place)
+        if rows.equality and not model.curvature.of(form).affine.all():
+            halves = (form, form.scaled(-1.0))
+            constraints += [Rows(_as_bounds(model, half) or half) for half in halves]
+        else:
+            constraints.append(replace(rows, form=form))
+    used = np.flatnonzero(model.weights)
+    terms = Form([Pick(used, model.weights[used])], np.zeros(used.size))
+    return Model(
+        model.graph, [terms.weighted_sum(np.ones(used.size)).shifted(model.constant)], constraints
+    )
+
+
+def _as_bounds(model: Model, form: Form) -> Form | None:
+    """The rows form <= 0 as bounds on an atom's arguments, which need no cones, if they are."""
+    linear = form.linear
+    for node in model.graph.nodes if isinstance(linear, Pick) else ():
+        assert isinstance(linear, Pick)
+        rows = linear.cols - node.start
+        if ((rows >= 0) & (rows < node.rows) & (linear.scale > 0)).all():
+            ends = node.kernel.sublevel_interval(np.repeat(-form.offset / linear.scale, node.width))
+            if ends is not None and np.isfinite(ends).all():
+                arg = node.arg.take(node.entries(rows))
+                return Form.stack([arg.scaled(-1.0).shifted(ends[0]), arg.shifted(-ends[1])])
+    return None
