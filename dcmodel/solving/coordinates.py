@@ -88,8 +88,11 @@ class BoxQuadratic:
             kind, entry = np.divmod(chosen, n)
             totals += changes[each, chosen]
             gradient += moves[each, kind, entry, None] * self._hessian[entry]
+            # A variable sent to a corner may go on to another, but neither back nor inside.
+            closed = targets[each, :, entry] == x[each, entry, None]
+            closed[:, corners] = kind < corners
+            barred[each, :, entry] += np.where(closed, np.inf, 0.0)
             x[each, entry] = targets[each, kind, entry]
-            barred[each, :, entry] += np.where(kind < corners, np.inf, 0.0)[:, None]
             if totals[leader := totals.argmin()] < least:
                 least, best, last = totals[leader] - noise, x[leader].copy(), depth
         return best
