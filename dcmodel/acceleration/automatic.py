@@ -7,12 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcmodel.acceleration.descent import descend
-from dcmodel.acceleration.splitting import Splitting
+from dcmodel.acceleration.multipliers import Estimate, method_of_multipliers
+from dcmodel.acceleration.splitting import FULL_ACCURACY, Splitting
 from dcmodel.acceleration.working_set import WorkingSets, suits_working_sets
-from dcmodel.functions.arrays import Array, largest
+from dcmodel.functions.arrays import Array, largest, squared
 from dcmodel.functions.model import Multipliers
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.structure.decomposition import Decomposition
+
+_INEXACTNESS = 1e-2
 
 
 def accelerated_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
@@ -30,13 +33,31 @@ def accelerated_iterates(problem: Decomposition, x: Array, settings: Settings) -
 
 
 def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-    splitting, rows = Splitting.of(problem), problem.equalities
-    if rows and settings.warm is not None:
+    splitting, rows = Splitting.of(problem, settings.deadline), problem.equalities
+    if not rows:  # a prox lands inside h's sets, so nothing can be violated
+        for landing, residual in descend(splitting, x):
+            yield Iterate(landing.x, residual, landing.objective, infeasibility=0.0)
+        return
+    if settings.warm is not None:
         splitting.multipliers = settings.warm.equality[rows.rows] * rows.lengths
     unpriced = np.zeros(problem.model.inequalities.size)
+    row_units = np.sqrt(squared(rows.unit_A) @ problem.units**2)
+    for point, objective, residual, y in _on_equalities(problem, splitting, x, settings.tol):
+        size = max(problem.size_of(point), 0.05 * largest(point / problem.units))
+        violation = largest(rows.misfit(point) / row_units) / size
+        multipliers = Multipliers(unpriced, rows.spread(y / rows.lengths))
+        yield Iterate(point, residual, objective, multipliers, infeasibility=violation)
+
+
+def _on_equalities(
+    problem: Decomposition, splitting: Splitting, x: Array, tol: float
+) -> Iterator[Estimate]:
+    # With no curvature to shorten the steps, each projection is a large linear program.
+    if not splitting.projects_cheaply and not problem.f.graph.nodes:
+        x = yield from method_of_multipliers(splitting, x)
     for landing, residual in descend(splitting, x):
-        multipliers, misfit = None, 0.0  # a prox lands inside h's sets
-        if rows:
-            misfit = largest(rows.unit_A @ landing.x - rows.unit_b) / splitting.size_of(landing.x)
-            multipliers = Multipliers(unpriced, rows.spread(landing.multipliers / rows.lengths))
-        yield Iterate(landing.x, residual, landing.objective, multipliers, infeasibility=misfit)
+        price = landing.multipliers @ problem.equalities.misfit(landing.x)
+        yield landing.x, landing.objective - price, residual, landing.multipliers
+        # While steps are long, meeting the equalities exactly is wasted work.
+        loose = _INEXACTNESS * min(residual, 0.1) if residual > 100 * tol else 0.0
+        splitting.accuracy = max(loose, FULL_ACCURACY)

@@ -12,7 +12,7 @@ from dcmodel.acceleration.splitting import Landing, Splitting
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import EPSILON, Array
 
-_FIRST_JUMP = 3
+_FIRST_JUMP = 6
 _STILL = 4 * EPSILON
 
 

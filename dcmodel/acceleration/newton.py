@@ -48,11 +48,12 @@ def newton_jump(splitting: Splitting, at: Landing) -> Jump | None:
         return root[:, None] * np.where(np.isfinite(product), product, 0.0)
 
     residual = ((x - origin) / root)[:, None]
-    target = hessian(residual) - residual
     if x.size <= _DENSE_VARIABLES and x.size * splitting.f.work <= _DENSE_WORK:
-        move, cost = _solve_dense(jacobian, hessian, target), 3
+        identity = np.eye(x.size)
+        bend = hessian(identity)
+        move, cost = _solve_dense(jacobian(identity), bend, bend @ residual - residual), 3
     else:
-        move, cost = _solve_iteratively(jacobian, hessian, target)
+        move, cost = _solve_iteratively(jacobian, hessian, hessian(residual) - residual)
     return Jump(origin, root * move[:, 0], cost) if np.isfinite(move).all() and move.any() else None
 
 
@@ -83,14 +84,14 @@ def _linearised_prox(
     return point, lambda u: free(u) - blocked @ (blocked.T @ u)
 
 
-def _solve_dense(jacobian: Operator, hessian: Operator, target: Array) -> Array:
+def _solve_dense(jacobian: Array, hessian: Array, target: Array) -> Array:
     """J u, with negative curvature reflected so that the step leaves saddles."""
-    shares, basis = np.linalg.eigh(jacobian(np.eye(len(target))))
+    shares, basis = np.linalg.eigh(jacobian)
     moving = shares > 1e-9
     if not moving.any():
         return np.zeros_like(target)
     shares, basis = shares[moving], basis[:, moving]
-    system = basis.T @ hessian(basis) + np.diag(np.where(shares < 1 - 1e-12, 1 / shares - 1, 0.0))
+    system = basis.T @ hessian @ basis + np.diag(np.where(shares < 1 - 1e-12, 1 / shares - 1, 0.0))
     values, vectors = np.linalg.eigh(system)
     directions = basis @ vectors
     pull = directions.T @ target

@@ -11,12 +11,14 @@ import numpy as np
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, norm
 from dcmodel.functions.graph import Function
+from dcmodel.limits import Deadline
 from dcmodel.prox.constrained import ConstrainedProx
 from dcmodel.prox.joint import JointProx
 from dcmodel.structure.decomposition import Decomposition
 from dcmodel.structure.equalities import Equalities
 
 _MOST_BACKTRACKS = 120
+FULL_ACCURACY = 1e-10
 _ROUNDING = 10 * EPSILON
 
 
@@ -38,7 +40,7 @@ class Landing(NamedTuple):
     """Where a step ended."""
 
     x: Array
-    objective: float
+    objective: float  # with the price of any misfit in the equalities
     concave_slope: Array | float  # a subgradient of g at x
     step: float  # the step size that was accepted
     next_step: float  # the one to try next
@@ -56,20 +58,22 @@ class Splitting:
     equalities: Equalities | None
     units: Array
     length: float
+    deadline: Deadline | None = None
 
     def __post_init__(self) -> None:
         alike = (self.units == 1).all()
         self.metric: Step = 1.0 if alike else self.h.uniform(self.units**2)
         self.root: Step = np.sqrt(self.metric)
         self._projector, self.multipliers = None, np.zeros(0)
+        self.accuracy = FULL_ACCURACY  # of the equalities, relative to x
         if rows := self.equalities:
-            self._projector = ConstrainedProx(self.h, rows.unit_A, rows.unit_b)
+            self._projector = ConstrainedProx(self.h, rows.unit_A, rows.unit_b, self.deadline)
             self.multipliers = np.zeros(rows.b.size)
 
     @staticmethod
-    def of(problem: Decomposition) -> Splitting:
-        g = problem.g or None
-        return Splitting(problem.f, problem.h, g, problem.equalities, problem.units, problem.length)
+    def of(problem: Decomposition, deadline: Deadline | None = None) -> Splitting:
+        parts = problem.f, problem.h, problem.g or None, problem.equalities
+        return Splitting(*parts, problem.units, problem.length, deadline)
 
     def norm(self, v: Array) -> float:
         return norm(v / self.root)
@@ -84,8 +88,14 @@ class Splitting:
         """The prox of h on A x = b. It keeps the multipliers, to start the next call from."""
         if self._projector is None:
             return self.h.prox(v, step * self.metric)
-        x, self.multipliers = self._projector.prox(v, step * self.metric, self.multipliers)
+        x, self.multipliers = self._projector.prox(
+            v, step * self.metric, self.multipliers, accuracy=self.accuracy
+        )
         return x
+
+    @property
+    def projects_cheaply(self) -> bool:
+        return self._projector is None or self._projector.is_direct
 
     def first_step(self, x: Array, gradient: Array) -> float:
         """A step from f's curvature along the gradient, or else one that moves x by its size."""
@@ -130,6 +140,8 @@ class Splitting:
             if math.isfinite(reached) and limit >= step * (1 - 1e-9):
                 subtracted, new_slope = self.concave_part(x)
                 objective = reached + self.h.value(x) - subtracted
+                if self.equalities:
+                    objective += self.multipliers @ self.equalities.misfit(x)
                 if objective < math.inf:
                     grown = step * (4 if limit > 100 * step else 1.1 if limit > 1.5 * step else 1)
                     return Landing(x, objective, new_slope, step, grown, self.multipliers, there)

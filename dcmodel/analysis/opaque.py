@@ -163,7 +163,7 @@ def _convex_sign(convex: bool, concave: bool) -> float:
     if not (convex or concave):
         raise Refusal(
             "has no DC split that dcmodel knows: the atom is neither convex nor concave. Write it "
-            "with convex, concave or smooth atoms, or describe it with dcmodel.define_atom."
+            "with convex, concave or smooth atoms, or describe it with dcmodel.extend.define_atom."
         )
     return 1.0 if convex else -1.0
 

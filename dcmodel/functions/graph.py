@@ -191,8 +191,12 @@ class Function:
         function.graph, function.weights, function.constant = graph, weights, 0.0
         return function
 
-    def __bool__(self) -> bool:
+    @cached_property
+    def _is_nonzero(self) -> bool:
         return bool(self.weights.any())
+
+    def __bool__(self) -> bool:
+        return self._is_nonzero
 
     def value_at(self, point: Point) -> float:
         """NaN, which means outside the domain, is reported as infinity."""

@@ -101,7 +101,7 @@ class Matrix:
         if side <= _SMALL_SIDE:
             return float(np.sqrt(np.linalg.eigvalsh(dense(tall.T @ tall))[-1]))
         gram = LinearOperator((side, side), lambda v: tall.T @ (tall @ v), dtype=float)
-        top = eigsh(gram, 1, tol=1e-8, v0=generic_vector(side), return_eigenvectors=False)
+        top = eigsh(gram, 1, tol=1e-4, v0=generic_vector(side), return_eigenvectors=False)
         return float(np.sqrt(top[0]))
 
 

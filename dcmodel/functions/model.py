@@ -67,26 +67,29 @@ class Model:
     def __init__(self, graph: Graph, summands: Sequence[Form], constraints: Sequence[Rows]) -> None:
         self.n, self.constraints = graph.n, tuple(constraints)
         self.inequalities, self.equalities = Stack(constraints, False), Stack(constraints, True)
-        terms = _as_rows(summands, graph.size)
-        weights = terms.T @ np.ones(len(summands))
+        self._entries, self._count = _entries(summands), len(summands)
+        _, cols, values = self._entries
+        weights = np.bincount(cols, values, graph.size).astype(float, copy=False)
         # What is left of a term that cancels is rounding error, and has no meaningful sign.
-        weights[np.abs(weights) <= 1e-14 * (abs(terms).T @ np.ones(len(summands)))] = 0.0
+        weights[np.abs(weights) <= 1e-14 * np.bincount(cols, np.abs(values), graph.size)] = 0.0
         needed = weights != 0
         for stack in (self.inequalities, self.equalities):
             needed[touched(stack.form.linear)] = True
         self.graph, self.place = graph.reduced(needed)
         for stack in (self.inequalities, self.equalities):
             stack.form = stack.form.moved(self.place)
-        kept = np.flatnonzero(self.place >= 0)
-        kept = kept[np.argsort(self.place[kept], kind="stable")]
-        self.weights: Array = weights[kept]
+        kept = self.place >= 0
+        self.weights: Array = np.zeros(self.graph.size)
+        self.weights[self.place[kept]] = weights[kept]
         self.constant = float(sum(form.offset[0] for form in summands))
-        self._terms, self._kept = terms, kept
 
     @cached_property
     def terms(self) -> Sparse:
         """A row of weights on z for each summand."""
-        return self._terms[:, self._kept]
+        rows, cols, values = self._entries
+        kept = self.place[cols] >= 0
+        where = rows[kept], self.place[cols[kept]]
+        return sp.csr_array((values[kept], where), shape=(self._count, self.graph.size))
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -110,11 +113,11 @@ class Model:
         return weights
 
 
-def _as_rows(summands: Sequence[Form], width: int) -> Sparse:
+def _entries(summands: Sequence[Form]) -> tuple[Array, Array, Array]:
     pieces = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for row, form in enumerate(summands):
         for part in form.parts:
             rows, cols, values = part.triples()
             pieces.append((rows + row, cols, values))
     rows, cols, values = (np.concatenate(piece) for piece in zip(*pieces, strict=True))
-    return sp.csr_array((values, (rows, cols)), shape=(len(summands), width))
+    return rows, cols, values

@@ -22,6 +22,11 @@ class ConstrainedProx:
         self._equations = NormalEquations(A)
         self._planes = _disjoint_planes(h, A, b) if h and b.size else None
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether a call costs a few linear solves, not an iteration inside an iteration."""
+        return not self.h or self._planes is not None or self._equations.is_direct
+
     def prox(
         self,
         v: Array,

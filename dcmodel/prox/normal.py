@@ -73,6 +73,10 @@ class NormalEquations:
             return False
         return factors_sparsely(self._squares @ self._squares.T)
 
+    @property
+    def is_direct(self) -> bool:
+        return self._small or self.factorable
+
     def diagonal(self, step: Step) -> Array:
         """The diagonal of A S A', with a positive number for a row of zeros."""
         if np.ndim(step) == 0:

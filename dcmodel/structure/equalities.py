@@ -45,6 +45,10 @@ class Equalities:
     def unit_b(self) -> Array:
         return self.b / self.lengths
 
+    def misfit(self, x: Array) -> Array:
+        """How far x is from each row's plane."""
+        return self.unit_A @ x - self.unit_b
+
     def spread(self, multipliers: Array) -> Array:
         """Multipliers of A x = b, placed among all the model's equalities."""
         everywhere = np.zeros(self._total)

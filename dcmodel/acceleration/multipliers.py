@@ -1,0 +1,81 @@
+"""The method of multipliers, for equalities too large and tangled to project on at every step."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcmodel.acceleration.descent import descend
+from dcmodel.acceleration.splitting import Smooth, Splitting
+from dcmodel.functions.arrays import Array, scale_rows, squared
+from dcmodel.structure.equalities import Equalities
+
+_INNER_STEPS, _ROUNDS = 100, 300
+
+# A point, its objective, the relative length of the step to it, and the multipliers there.
+Estimate = tuple[Array, float, float, Array]
+
+
+@dataclass(frozen=True)
+class _Augmented:
+    """f(x) + y @ (A x - b) + sum(rho * (A x - b) ** 2) / 2."""
+
+    f: Smooth
+    rows: Equalities
+    y: Array
+    rho: Array
+
+    @property
+    def work(self) -> int:
+        return self.f.work + self.rows.unit_A.size
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.f.is_quadratic
+
+    def added(self, x: Array) -> tuple[float, Array]:
+        """The terms added to f, and the multipliers that their gradient amounts to."""
+        misfit = self.rows.misfit(x)
+        return float((self.y + self.rho * misfit / 2) @ misfit), self.y + self.rho * misfit
+
+    def __call__(self, x: Array) -> float:
+        return self.f(x) + self.added(x)[0]
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        (value, gradient), (added, y) = self.f.value_and_gradient(x), self.added(x)
+        return value + added, gradient + self.rows.unit_A.T @ y
+
+    def hessian_product(self, x: Array, directions: Array) -> Array:
+        A = self.rows.unit_A
+        return self.f.hessian_product(x, directions) + A.T @ scale_rows(A @ directions, self.rho)
+
+
+def method_of_multipliers(splitting: Splitting, x: Array) -> Generator[Estimate, None, Array]:
+    """Descend on the augmented Lagrangian. rho rises while feasibility lags, and falls when it
+    makes that descent slow. After a fixed number of rounds, it returns the point reached."""
+    rows, y = splitting.equalities, splitting.multipliers
+    assert rows is not None
+    force = splitting.f.value_and_gradient(x)[1] - splitting.concave_part(x)[1]
+    reach = squared(rows.unit_A) @ (splitting.metric * np.ones(x.size))
+    first_rho = 1 / (splitting.first_step(x, force) * reach)
+    growth, violation, step = 1.0, np.inf, None
+    for _ in range(_ROUNDS):
+        f = _Augmented(splitting.f, rows, y, growth * first_rho)
+        steps = descend(replace(splitting, f=f, equalities=None), x, step, jumps=False)
+        solved_in = _INNER_STEPS
+        for count, (landing, residual) in enumerate(itertools.islice(steps, _INNER_STEPS)):
+            added, y = f.added(landing.x)
+            yield landing.x, landing.objective - added, residual, y
+            misfit = splitting.norm(rows.unit_A.T @ rows.misfit(landing.x))
+            if residual * splitting.size_of(landing.x) <= 0.1 * misfit:
+                solved_in = count
+                break
+        if solved_in == _INNER_STEPS:
+            growth /= 1.5
+        elif misfit > violation / 2 and solved_in < _INNER_STEPS / 2:
+            growth *= 2
+        x, step, violation, splitting.multipliers = landing.x, landing.step, misfit, y
+    return x
