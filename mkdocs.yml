@@ -16,14 +16,14 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections]
 
 nav:
-  - index.md
+  - Home: index.md
   - Using it:
-      - modelling.md
-      - atoms.md
-      - results.md
-      - minima.md
-      - pictures.md
-      - from-dccp.md
+      - Modelling: modelling.md
+      - Atoms: atoms.md
+      - Results: results.md
+      - Minima: minima.md
+      - Pictures: pictures.md
+      - From dccp: from-dccp.md
   - A short course:
       - lessons/1-splits.md
       - lessons/2-dca.md
@@ -31,14 +31,14 @@ nav:
       - lessons/4-multipliers.md
       - lessons/5-minima.md
   - Methods and evidence:
-      - algorithms.md
-      - experiments.md
-      - reliability.md
-      - performance.md
+      - Algorithms: algorithms.md
+      - Experiments: experiments.md
+      - Reliability: reliability.md
+      - Performance: performance.md
   - Reference:
-      - api.md
-      - extending.md
-      - architecture.md
+      - API: api.md
+      - Extending: extending.md
+      - Architecture: architecture.md
 
 markdown_extensions:
   - md_in_html

@@ -54,7 +54,7 @@ def envelope_of(compiled: Compiled, mu: float, at: Point | None) -> EnvelopeValu
     try:
         with np.errstate(all="ignore"):
             inside = compiled.start(z, settings, forgiving=True)
-            if mu * (modulus := _modulus(problem, inside)) >= 1:
+            if mu * (modulus := envelope_modulus(problem, inside)) >= 1:
                 message = f"The envelope may not exist outside the range mu < {1 / modulus:.6g}."
                 warnings.warn(message, stacklevel=3)
             if problem.h.empty:
@@ -68,7 +68,7 @@ def envelope_of(compiled: Compiled, mu: float, at: Point | None) -> EnvelopeValu
     return EnvelopeValue(sign * float(found.value), *map(layout.values, points))
 
 
-def _modulus(problem: Decomposition, x: Array) -> float:
+def envelope_modulus(problem: Decomposition, x: Array) -> float:
     """How much curvature makes both sides convex."""
     if problem.composite.any():
         return max(inner_curvature(problem, side, x) for side in sides(problem))

@@ -81,6 +81,16 @@ def test_envelopes_match_the_closed_form(sense, sign, ax):
         assert_allclose(values, sign * (z**2 / (2 + 2 * mu) - huber), atol=1e-10)
 
 
+def test_an_envelope_over_two_unknowns(ax):
+    x = cp.Variable(2)
+    problem = dc.Problem(dc.Minimize(cp.square(x[0]) - x[1]))
+    curves = dc.plot.envelope(problem, 0.5, limits=[(-1, 2), (0, 1)], ax=ax).collections[-1]
+    for level, path in zip(curves.levels, curves.get_paths(), strict=True):
+        u, v = path.vertices.T
+        assert_allclose(u**2 / 2 - v - 0.25, level, atol=1e-3)
+    assert len(vertices(curves)) > 100
+
+
 def test_default_smoothings_are_three(ax):
     dc.plot.envelope(wells()[0], ax=ax)
     assert len({line.get_label() for line in ax.lines if "μ" in line.get_label()}) == 3

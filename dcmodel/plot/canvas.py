@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.interpolate import RectBivariateSpline
 
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
@@ -17,8 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Points along each axis, by the number of unknowns.
-FINE = {1: 801, 2: 201}
-COARSE = {1: 201, 2: 35}
+_FINE = {1: 801, 2: 201}
 # Level curves enclose these shares of the window, so they show valleys as well as steep sides.
 _SHARES = np.array([0.02, 0.09, 0.2, 0.36, 0.56, 0.8])
 _SMALLEST_NUMBERED = 0.12  # the extent of a level curve, as a share of the window
@@ -45,13 +45,19 @@ class Canvas:
             if self.blank and is_roughly_square(np.ptp(window, axis=1)):
                 ax.set_aspect("equal")
 
-    def sample(
-        self, function: Callable[[Array], Array], counts: dict[int, int] = FINE
-    ) -> tuple[Array, Array]:
+    def sample(self, function: Callable[[Array], Array], count: int = 0) -> tuple[Array, Array]:
         """The grid's coordinates, and the function's values on it."""
-        points, shape = grid(self.window, counts[self.n])
+        points, shape = grid(self.window, count or _FINE[self.n])
         values = function(points)
         return points.reshape(-1, *shape), values.reshape(*values.shape[:-1], *shape)
+
+    def interpolate(self, function: Callable[[Array], Array], count: int) -> tuple[Array, Array]:
+        """`sample`, for a smooth function that is too costly for the fine grid."""
+        mesh, values = self.sample(function, count)
+        if self.n == 1 or np.isnan(values).any():
+            return mesh, values
+        spline = RectBivariateSpline(mesh[0, 0], mesh[1, :, 0], values.T)
+        return self.sample(lambda points: spline.ev(*points))
 
     def draw(
         self, mesh: Array, values: Array, label: str, levels: Array | None = None, **style: Any

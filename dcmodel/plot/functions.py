@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dcmodel.algorithms.steps import weak_convexity
-from dcmodel.envelope import Point, envelope_of
+from dcmodel.envelope import Point, envelope_modulus, envelope_of
 from dcmodel.errors import DCError, ProvedInfeasible
 from dcmodel.functions.arrays import Array
-from dcmodel.plot.canvas import COARSE, Canvas
+from dcmodel.plot.canvas import Canvas
 from dcmodel.plot.landscape import Landscape
 from dcmodel.plot.style import BLUE, RED, line_style, with_legend
 
@@ -21,6 +20,8 @@ if TYPE_CHECKING:
 
 # The default values of mu, as shares of the step that would carry a point across the window.
 _SMOOTHINGS = np.array([0.02, 0.08, 0.3])
+# Proxes along each axis, by the number of unknowns and whether they are cheap.
+_PROXES = {(1, True): 201, (1, False): 61, (2, True): 35, (2, False): 13}
 
 
 def objective(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
@@ -71,8 +72,9 @@ def envelope(
     values = canvas.objective()
     if not steps:
         return envelope(problem, _default_steps(canvas, inside), limits=canvas.window, ax=canvas.ax)
+    count = _PROXES[canvas.n, landscape.has_closed_form_proxes]
     for index, step in enumerate(steps):
-        mesh, smoothed = canvas.sample(partial(landscape.envelope, step, inside), COARSE)
+        mesh, smoothed = canvas.interpolate(partial(landscape.envelope, step, inside), count)
         levels = canvas.levels(values)[1::3]
         canvas.draw(mesh, smoothed, f"μ = {step:g}", levels, **line_style(index))
     if canvas.n == 1 and landscape.model.constraints:
@@ -126,7 +128,7 @@ def _default_steps(canvas: Canvas, inside: Array) -> list[Any]:
     rise = max(np.nanmax(side) - np.nanmin(side) for side in sides) or 1.0
     crossing = np.ptp(canvas.window, axis=1).max() ** 2 / (2 * rise)
     with np.errstate(all="ignore"):
-        modulus = weak_convexity(landscape.problem, inside)
+        modulus = envelope_modulus(landscape.problem, inside)
     if modulus:
         crossing = min(crossing, 0.5 / (modulus * _SMOOTHINGS[-1]))
     return [float(f"{step:.1g}") for step in crossing * _SMOOTHINGS]

@@ -46,6 +46,12 @@ class Landscape:
                 f"{self.n}. Make the others parameters, or draw dcmodel.plot.convergence."
             )
 
+    @property
+    def has_closed_form_proxes(self) -> bool:
+        problem = self.problem
+        kinks = problem.concave & self.model.curvature.rough
+        return problem.is_prox_simple and not (kinks & ~problem.concave_prox.taken_terms).any()
+
     def objective(self, points: Array) -> Array:
         return self._weighted(points, self.model.weights, self.model.constant)
 

@@ -38,7 +38,7 @@ EXAMPLES = [
     *["cp.normNuc(X)", "cp.sigma_max(X)"],
     *["cp.multiply(x, y)", "x @ y", "X @ x", "x / y", "cp.prod(x)", "cp.cumprod(x)"],
     *["cp.quad_form(x, np.eye(3) + 1)", "cp.quad_form(x, np.eye(3) - 1)"],
-    *["cp.kron(A, X)", "cp.convolve([1, 2], x)", "cp.conv([1, 2], x)"],
+    *["cp.kron(A, X)", "cp.convolve([1, 2], x)"],
     *["dc.mcp(x, 1, 3)", "dc.scad(x, 1, 3)", "dc.log_penalty(x, 1, 0.5)"],
     *["dc.transformed_l1(x, 1)", "dc.capped_l1(x, 1)"],
     "cp.perspective(cp.sum_squares(x), t)",
@@ -46,8 +46,8 @@ EXAMPLES = [
     "partial_optimize(cp.Problem(cp.Minimize(cp.norm2(x - y)), [y >= 0]), [y])",
     "cp.quantum_rel_entr(S, np.eye(3))",
 ]
-# Rules that the introduction covers, since they are not terms with tags of their own.
-IN_PROSE = {CustomAtom, cp.transforms.indicator}
+# The introduction covers the first two, and CVXPY has deprecated the third.
+UNLISTED = {CustomAtom, cp.transforms.indicator, cp.conv}
 
 INTRODUCTION = """\
 # Atoms and their tags
@@ -116,7 +116,7 @@ def atom_page():
     built = {example: _built(example) for example in EXAMPLES}
     used = post_order(list(built.values()))
     for table in SECTIONS.values():
-        for atom in table.keys() - IN_PROSE:
+        for atom in table.keys() - UNLISTED:
             if not any(isinstance(e, atom) for e in used):
                 raise LookupError(f"{atom.__name__} has a rule, but is not among the EXAMPLES.")
     lines = [INTRODUCTION]

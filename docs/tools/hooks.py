@@ -43,6 +43,8 @@ def on_page_content(content, page, **_):
         latex = latex.replace(r"\begin{aligned}", r"\begin{array}{rlrl}")
         latex = latex.replace(r"\end{aligned}", r"\end{array}")
         mathml = convert(latex, display="block" if tag == "div" else "inline")
+        # Browsers would space a bar as they do a binary operator.
+        mathml = mathml.replace('<mo stretchy="false">&#x0007C;</mo>', "<mtext>|</mtext>")
         for command in re.findall(r">(\\[A-Za-z]+)<", mathml):
             _log.warning("%s: cannot typeset %s", page.file.src_uri, command)
         return f'<{tag} class="arithmatex">{mathml}</{tag}>'
