@@ -66,6 +66,8 @@ class _Progress:
         self.still = self.still + 1 if residual <= EPSILON else 0
         if objective + 1e-12 * abs(objective) < self._objective:
             self._objective, self.idle = objective, 0
+        elif violation > 1e-4:  # a low value far outside the constraints sets no record
+            self._objective = objective
         if residual < 0.9 * self._residual:
             self._residual, self.idle = residual, 0
         if violation < 0.9 * self._violation:
