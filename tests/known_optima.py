@@ -123,6 +123,13 @@ def concave_logarithm(variable):
 
 
 @model
+def concave_square_root(variable):
+    """Each x^2 - 3 x + 2 sqrt(x) has its one critical point in x >= 0.5 at 1."""
+    x = variable(3)
+    return cp.sum(x**2 - 3 * x + 2 * cp.sqrt(x)) + 1, [x >= 0.5], 1.0
+
+
+@model
 def subtracted_composed_norm(variable):
     """With u = Q x, each (u - a)^2 / 2 - |u| / 20 has one critical point, as |a| > 1 / 20."""
     x, Q = variable(5), np.linalg.qr(C[:5])[0]

@@ -50,7 +50,9 @@ class AugmentedStep:
 
     def __init__(self, problem: Decomposition, settings: Settings, inside: Array) -> None:
         self._problem, self._settings, self._latest = problem, settings, inside
-        self._dual = ConstrainedProx(problem.h, problem.equalities.A, problem.equalities.b)
+        self._dual = ConstrainedProx(
+            problem.h, problem.equalities.A, problem.equalities.b, settings.deadline
+        )
         self._conic: dict[float, ConvexProx] = {}
 
     def take(self, v: Array, mu: float, y: Array, rho: float) -> tuple[Array, Array]:

@@ -16,11 +16,13 @@ from dcmodel.errors import DCError, StepFailed
 from dcmodel.functions.arrays import EPSILON, Array
 from dcmodel.functions.graph import Function
 from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.functions.violation import infeasibility
 from dcmodel.prox.nonconvex import find_penalty, on_variables
 from dcmodel.structure.decomposition import Decomposition, Obstacle
 
 _DECREASE, _LOWEST, _HIGHEST = 1e-4, 1e-8, 1e8
 _MODERATE = 1e-3, 1e6
+_ROUNDING = 1e-12
 Prox = Callable[[Array, float], Array]
 
 
@@ -72,7 +74,8 @@ class GIST(Algorithm):
         penalty = Function(model.graph, model.weights * inside)
         value, gradient = smooth.value_and_gradient(x)
         # A start outside the constraints has no finite objective to compare with.
-        first = math.inf if model.constraints else value + penalty(x)
+        outside = model.constraints and infeasibility(model, model.graph.at(x)) > _ROUNDING
+        first = math.inf if outside else value + penalty(x)
         recent, unit = deque([first], maxlen=int(self.memory) + 1), smoothness(problem, x)
         unit = 1.0 if _MODERATE[0] <= unit <= _MODERATE[1] else unit
         lipschitz, decrease = self.lipschitz or unit, self.decrease or _DECREASE * unit

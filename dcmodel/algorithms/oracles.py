@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from dcmodel.acceleration.descent import descend
 from dcmodel.acceleration.splitting import Splitting
-from dcmodel.algorithms.steps import inner_curvature
+from dcmodel.algorithms.steps import inner_curvature, natural_step
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import Array, Step, norm
 from dcmodel.functions.graph import Function
@@ -21,23 +22,30 @@ from dcmodel.subproblems.convex import ConvexProx
 
 _INNER_STEPS = 20_000
 _INNER_TOLERANCE = 1e-13
+_STALLED = 1e-7
 _RELINEARISATIONS = 200
 
 
 class Anchored:
-    """function(x) + sum((x - centre) ** 2 / (2 * step))."""
+    """function(x) + sum((x - centre) ** 2 / (2 * step)), less that sum's value at `near`.
 
-    def __init__(self, function: Function, centre: Array, step: Step) -> None:
-        self._function, self.centre, self.step = function, centre, step
+    The centre may be so far away that the sum itself would swamp the function in rounding error.
+    """
+
+    def __init__(self, function: Function, centre: Array, step: Step, near: Array) -> None:
+        self._function, self._near, self.step = function, near, step
+        self._pull = (near - centre) / step
         self.work, self.is_quadratic = function.work, function.is_quadratic
 
+    def _rise(self, x: Array) -> float:
+        return float((x - self._near) @ (self._pull + (x - self._near) / (2 * self.step)))
+
     def __call__(self, x: Array) -> float:
-        return self._function(x) + (x - self.centre) @ ((x - self.centre) / self.step) / 2
+        return self._function(x) + self._rise(x)
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         value, gradient = self._function.value_and_gradient(x)
-        pull = (x - self.centre) / self.step
-        return value + (x - self.centre) @ pull / 2, gradient + pull
+        return value + self._rise(x), gradient + self._pull + (x - self._near) / self.step
 
     def hessian_product(self, x: Array, directions: Array) -> Array:
         return self._function.hessian_product(x, directions) + (directions.T / self.step).T
@@ -62,6 +70,7 @@ class Oracle:
         self._constrained, self._latest = constrained, inside
         self._equalities = problem.equalities if constrained and problem.equalities else None
         self.multipliers: Multipliers | None = None
+        self._inner_step: float | None = None
         model, curved = problem.model, weights != 0
         curved[: problem.n] = False
         rough = curved & model.curvature.rough
@@ -118,7 +127,15 @@ class Oracle:
     @cached_property
     def _splitting(self) -> Splitting:
         ones = np.ones(self._problem.n)
-        return Splitting(self._smooth, self._h, None, self._equalities, ones, self._problem.length)
+        return Splitting(
+            self._smooth,
+            self._h,
+            None,
+            self._equalities,
+            ones,
+            self._problem.length,
+            self._settings.deadline,
+        )
 
     def _keep_multipliers(self) -> None:
         if rows := self._equalities:
@@ -136,15 +153,38 @@ class Oracle:
         return x
 
     def _by_descent(self, v: Array, step: Step) -> Array:
-        self._splitting.f = Anchored(self._smooth, v, step)
-        steps = itertools.islice(descend(self._splitting, self._latest), _INNER_STEPS)
-        for landing, residual in steps:
+        if not self._own_domains.any():
+            return self._descend(v, step)
+        # Descent can stall at the edge of a domain, where the slope is infinite. It then starts
+        # again from a conic solver's answer, which is less accurate and so the last resort.
+        with contextlib.suppress(StepFailed):
+            if self._is_stationary(x := self._descend(v, step), step):
+                return x
+        self._latest, self._inner_step = self._by_conic_solver(v, step), None
+        multipliers = self.multipliers
+        with contextlib.suppress(StepFailed):
+            if self._is_stationary(x := self._descend(v, step), step):
+                return x
+        self.multipliers, self._inner_step = multipliers, None
+        return self._latest
+
+    def _descend(self, v: Array, step: Step) -> Array:
+        self._splitting.f = Anchored(self._smooth, v, step, self._latest)
+        steps = descend(self._splitting, self._latest, self._inner_step)
+        for landing, residual in itertools.islice(steps, _INNER_STEPS):
             self._settings.deadline.check()
-            x, self._splitting.multipliers = landing.x, landing.multipliers
+            self._splitting.multipliers, self._inner_step = landing.multipliers, landing.step
             if residual <= _INNER_TOLERANCE:
                 break
         self._keep_multipliers()
-        return x
+        return landing.x
+
+    def _is_stationary(self, x: Array, step: Step) -> bool:
+        splitting, reach = self._splitting, min(np.min(step), natural_step(self._problem, x))
+        forward = x - reach * splitting.f.value_and_gradient(x)[1]
+        if not np.isfinite(forward).all():
+            return False
+        return norm(splitting.prox(forward, reach) - x) <= _STALLED * splitting.size_of(x)
 
     @cached_property
     def _conic(self) -> ConvexProx:

@@ -26,16 +26,20 @@ def recentred(z: Array, x: Array, ratio: float) -> Array:
     return z if ratio == 1 else x + ratio * (z - x)
 
 
+def typical_point(problem: Decomposition, x: Array) -> Array:
+    """A point of natural size near x, off its kinks if the domains allow."""
+    size = max(problem.size_of(x), problem.length)
+    nudged = x + 0.1 * size * problem.units * generic_vector(x.size)
+    probes = (nudged, x * size / problem.size_of(x))
+    return next((probe for probe in probes if math.isfinite(problem.model.value(probe))), x)
+
+
 def natural_step(problem: Decomposition, x: Array) -> float:
     """A step with which the objective's typical slope moves x by about its own size."""
-    model = problem.model
-    size = max(problem.size_of(x), problem.length)
-    for probe in (x + 0.1 * size * problem.units * generic_vector(x.size), x):
-        point = model.graph.at(probe)
-        force = norm(point.force_sizes(model.weights) * problem.units)
-        if math.isfinite(model.value_at(point)) and 0 < force < math.inf:
-            return size * math.sqrt(x.size) / force
-    return 1.0
+    model, size = problem.model, max(problem.size_of(x), problem.length)
+    point = model.graph.at(typical_point(problem, x))
+    force = norm(point.force_sizes(model.weights) * problem.units)
+    return size * math.sqrt(x.size) / force if 0 < force < math.inf else 1.0
 
 
 def local_curvature(function: Function, x: Array) -> float:
@@ -69,7 +73,9 @@ def smoothness(problem: Decomposition, x: Array) -> float:
 def envelope_step(problem: Decomposition, x: Array) -> float:
     """A step for an exact prox of the convex side: long, but not so long that f hides g."""
     step = natural_step(problem, x)
-    return min(step, 10 / smoothness(problem, x)) if problem.f.graph.nodes else step
+    if not problem.f.graph.nodes:
+        return step
+    return min(step, 10 / smoothness(problem, typical_point(problem, x)))
 
 
 def weak_convexity(problem: Decomposition, x: Array) -> float:

@@ -41,7 +41,7 @@ def run(table, method, C, d, lipschitz):
 
 
 options = parser(__doc__, sizes=(1, 2, 3))
-options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+options.add_argument("--methods", nargs="+", choices=METHODS, default=["gist", "pdcae"])
 args = options.parse_args()
 shape = [720 * args.size, 2560 * args.size, 80 * args.size] if args.size else [72, 256, 8]
 data = [sparse_regression(np.random.default_rng(seed), *shape) for seed in range(args.instances)]
