@@ -20,6 +20,7 @@ from dcmodel.functions.arrays import Array, generic_vector, norm
 from dcmodel.functions.graph import Function
 from dcmodel.functions.settings import Settings
 from dcmodel.functions.sizes import Sizes
+from dcmodel.functions.violation import violations
 from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.loop import Run
 from dcmodel.solving.neighbours import nearby_pieces
@@ -108,7 +109,13 @@ class Surroundings:
                 yield moved
 
     def _is_lower(self, x: Array) -> bool:
-        return self._problem.model.value(x) < self._run.objective - self.margin
+        """Whether x is lower by more than an inexact step gains from breaking constraints."""
+        model, prices = self._problem.model, self._run.multipliers
+        point = model.graph.at(x)
+        value = model.value_at(point)
+        if prices is not None and self._problem.has_convex_constraints:
+            value += np.abs(np.r_[prices.inequality, prices.equality]) @ violations(model, point)
+        return bool(value < self._run.objective - self.margin)
 
     def _descent(self, piece: Array) -> Array:
         """A short run of first-order steps on a piece."""
