@@ -19,7 +19,7 @@ from dcmodel.functions.sizes import natural_sizes
 from dcmodel.functions.violation import infeasibility
 from dcmodel.structure.decomposition import Decomposition
 
-_FORCE = 1e6
+_FIRM, _FORCE = 3.0, 1e6  # penalties, as multiples of the balanced one
 # Within this relative violation, tangents model an equality well.
 _NEAR = 0.05
 
@@ -29,8 +29,16 @@ def staged_descent(
 ) -> Iterator[Iterate]:
     model, merit = problem.model, Merit(problem.model, problem.units, settings)
     start, gentle = x, schedule
-    if not problem.affine_equalities.all() and infeasibility(model, model.graph.at(x)) > _NEAR:
+    curved = not problem.affine_equalities.all()
+    if settings.warm is not None and merit.soft.any():
+        # A low penalty would let go of a start that is known to be good.
+        known = np.r_[settings.warm.inequality, settings.warm.equality][merit.soft]
+        needed = 3 * largest(known / merit.balanced_penalties(merit.at(x)))
+        gentle = replace(schedule, strength=np.fmax(needed, schedule.strength))
+    elif curved and infeasibility(model, model.graph.at(x)) > _NEAR:
         start, gentle = yield from _approach(problem, x, settings, schedule)
+    elif curved:
+        gentle = replace(schedule, strength=_FIRM)
     end = yield from Descent(merit, gentle).iterates(start)
     if largest(end.relative[merit.soft]) > settings.tol:
         # The nudge moves off any point at which a row is flat.

@@ -22,6 +22,7 @@ from dcmodel.subproblems.local import LocalModel, Step, Terms
 
 # A step may use up this share of the room left before an atom becomes infinite.
 _TO_BARRIER = 0.9
+_FAR = 0.01  # a violation past which a step need not be accurate
 _AT_EDGE = 1e-11
 _ORIGIN_RANGE = 1e6
 
@@ -76,6 +77,7 @@ class Merit:
         self.domain = Domain(self.model, everything[0])
         self.soft = ~self.expander.exact
         self.penalties = np.where(self.soft, 0.0, np.inf)
+        self._soft_rows = self.soft[self.expander.origin]
         self.domains = np.r_[above.domain, ~everything[1]]
         self._barriers = np.r_[above.barrier, ~everything[1]][self.expander.origin]
 
@@ -103,7 +105,10 @@ class Merit:
             self.model, self._units, finite_point(self.model.graph, np.where(here.x < 0, -far, far))
         )
         near, out = (v.sizes.objective / v.row_sizes[self.soft] for v in (here, there))
-        return np.clip(out, near / _ORIGIN_RANGE, near * _ORIGIN_RANGE) / self.soft.sum()
+        penalties = np.clip(out, near / _ORIGIN_RANGE, near * _ORIGIN_RANGE) / self.soft.sum()
+        # Rows of like size are most likely of one kind, and none should be favoured.
+        usual = np.median(penalties)
+        return np.where(np.abs(np.log10(penalties / usual)) < 1, usual, penalties)
 
     def left_violated(self, here: Visit, step: Step) -> Array:
         """The rows that the subproblem chose to violate."""
@@ -118,7 +123,8 @@ class Merit:
         # A penalty would let a step leave a domain, and there the merit has no value.
         penalties = np.where(self.domains, np.inf, self.penalties)
         linear = 0.0 if self._tangents is None else local.point.gradient(self._tangents)
-        return Terms(proximal, linear, penalties, hessian, short)
+        rough = bool(((values * local.zoom > _FAR * local.lengths) & self._soft_rows).any())
+        return Terms(proximal, linear, penalties, hessian, short, rough)
 
     def at_pole(self, start: Visit, here: Visit, step: Step) -> bool:
         """Whether the objective is still plunging at the edge of a domain, as log does at zero."""

@@ -17,7 +17,7 @@ from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import CLOSEST, LocalModel, Step, Terms
 
 # Proximal weights are multiples of `Visit.metric`.
-_FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 0.1, 1e-6, 1e14
+_FIRST_WEIGHT, _SAFE_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 0.1, 1e-3, 1e-6, 1e14
 _MOST_PENALTY = 1e7
 _NOISE = 1e-13
 _PATIENCE = 3
@@ -34,8 +34,8 @@ class Schedule:
 
     step: float | None = None
     penalty: float | None = None
-    growth: float = 1.5
-    strength: float = 0.1
+    growth: float = 1.2
+    strength: float = 0.15
 
 
 class Descent:
@@ -46,7 +46,7 @@ class Descent:
         self.weight, self.zoom = _FIRST_WEIGHT, 1.0
         self.last: Step | None = None
         self._ceiling: Array | float = math.inf
-        self._reliefs = _RELIEFS
+        self._reliefs, self._rising = _RELIEFS, False
         self._balanced = np.ones(merit.soft.size)
 
     @property
@@ -65,7 +65,7 @@ class Descent:
 
         here, entry = self.merit.enter(x, first_step)
         self._reset(here)
-        self.last = entry
+        self.last, self._rising = entry, bool(self.merit.soft.any())
         if entry is not None:
             yield Iterate(here.x, 1.0, here.objective, entry.multipliers)
         start, before, idle, streak, gain = here, here, 0, 0, math.inf
@@ -82,9 +82,9 @@ class Descent:
             self.last, self.zoom = step, min(max(largest(step.move / before.sizes.x), CLOSEST), 1.0)
             infeasible = largest(here.relative)
             objective = -math.inf if self.merit.at_pole(start, here, step) else here.objective
-            residual = 100 * max(promise, infeasible)
+            residual = max(100 * promise, 1e4 * infeasible)
             yield Iterate(here.x, residual, objective, step.multipliers, infeasibility=infeasible)
-            raised = self._raise_penalties(here, step, promise)
+            self._rising = raised = self._raise_penalties(here, step, promise)
             if raised:
                 streak = 0
             repaired = infeasible < 0.5 * largest(before.relative) and infeasible > _NOISE
@@ -97,7 +97,13 @@ class Descent:
         if merit.soft.any():
             self._balanced[merit.soft] = balanced = merit.balanced_penalties(start)
             merit.penalties[merit.soft] = schedule.penalty or schedule.strength * balanced
-        if schedule.step is not None:
+        if schedule.step is None:
+            self.weight = (
+                _SAFE_WEIGHT
+                if merit.expander.at(start.point, start.sizes).majorises
+                else _FIRST_WEIGHT
+            )
+        else:
             self.weight = 1 / (schedule.step * float(start.metric.mean()))
         self._ceiling = 10 * np.maximum(start.row_sizes, start.violations)
 
@@ -107,10 +113,16 @@ class Descent:
     def _local(self, here: Visit) -> LocalModel:
         return LocalModel(self.merit.expander, break_ties(here.point), here.sizes, self.zoom)
 
+    def _hessian(self, local: LocalModel) -> Array | None:
+        """While penalties rise, plain steps follow the path of minimisers more closely."""
+        return (
+            None if self._rising and local.expansion.majorises else model_hessian(local, self.last)
+        )
+
     def _descend(self, here: Visit) -> tuple[Visit, Step] | None:
         """A step that lowers the merit, with the proximal weight raised until there is one."""
         merit, local = self.merit, self._local(here)
-        hessian, failures = model_hessian(local, self.last), 0
+        hessian, failures = self._hessian(local), 0
         noise = _NOISE * self._scale(here)
         repairing = merit.hard_violation(here) > self.settings.tol / 1e3
         while self.weight < _MOST_WEIGHT:
@@ -181,7 +193,7 @@ class Descent:
     def _extend(self, here: Visit, there: Visit, step: Step) -> Visit:
         """Keep doubling a step that gained more than its model promised."""
         for factor in (2, 4, 8):
-            further = self.merit.at(here.x + factor * step.move)
+            further = self.merit.visit(here.x + factor * step.move)
             allowed = np.maximum(there.violations, 1e-12 * there.row_sizes)
             if self.merit(further) >= self.merit(there) or (further.violations > allowed).any():
                 break
@@ -194,7 +206,7 @@ class Descent:
         if not math.isfinite(ahead.cost):
             return None
         local = self._local(ahead)
-        terms = self.merit.terms(local, self.weight * here.metric, model_hessian(local, self.last))
+        terms = self.merit.terms(local, self.weight * here.metric, self._hessian(local))
         try:
             step = local.solve(terms, self.settings)
         except (ProvedInfeasible, StepFailed):
@@ -225,6 +237,8 @@ class Descent:
         limits = _MOST_PENALTY * np.maximum(here.sizes.objective / here.row_sizes, self._balanced)
         if not (merit.left_violated(here, step) & (merit.penalties < limits)).any():
             return False
-        factor = max(self._schedule.growth, 1.0 if promise > 1e-4 else 10.0)
+        # There is no path to follow closely if x hardly moves, or once the penalty dominates.
+        hurry = 10.0 if promise <= 1e-4 else 2.0 if self.zoom < 0.02 or self.strength > 30 else 1.0
+        factor = max(self._schedule.growth, hurry) if self._schedule.growth > 1 else 1.0
         merit.penalties[merit.soft & (merit.penalties < limits)] *= factor
-        return True
+        return factor > 1

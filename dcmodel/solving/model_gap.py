@@ -50,7 +50,7 @@ def model_gap(
         equalities = merit.expander.origin >= problem.model.inequalities.size
         met = np.where(equalities, 0.0, np.minimum(terms.values, 0.0))
         try:
-            step = local.solve(replace(terms, values=met), settings)
+            step = local.solve(replace(terms, values=met, rough=False), settings)
         except (ProvedInfeasible, StepFailed):
             continue
         bound = (max(step.decrease, 0.0) + step.uncertainty) / scale

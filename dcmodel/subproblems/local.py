@@ -36,6 +36,7 @@ class Terms:
     penalties: Array | None = None  # by row of the model; rows where it is finite may be violated
     hessian: Array | None = None  # replaces the curvature that the objective has in x
     values: Array | None = None  # replace those of the expander's rows at the point
+    rough: bool = False  # fewer digits will do
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,11 @@ class LocalModel:
         self._gradient[0] = 1.0
         self._bends: list[tuple[slice, Sparse]] = []
         self._P = Triples.join([self._add_quadratic(kept) for kept in self.expansion.quadratics])
-        self._q = self._G.T @ self._gradient
+        self._q = np.bincount(scaled.cols, self._gradient[scaled.rows] * scaled.values)
         self._read = Triples.join(self._reads)
         self._A = Triples.join([self._read.times(self._G), *self._own])
         self._top = Triples(np.arange(top), np.arange(1, top + 1), np.ones(top)).times(self._G)
-        self._lengths = np.sqrt(np.bincount(self._top.rows, self._top.values**2, top))
+        self.lengths = np.sqrt(np.bincount(self._top.rows, self._top.values**2, top))
 
     def _add_epigraphs(self, kept: Kept) -> None:
         node = self.point.graph.nodes[kept.node]
@@ -125,25 +126,28 @@ class LocalModel:
         rows = slice(kept.first, kept.first + size)
         slopes = self.point.kernel_gradient(kept.node)[kept.rows]
         self._gradient[rows] = (kept.weights[:, None] * slopes).ravel()
-        bend = sp.diags_array(2 * kept.weights, format="csr")
+        bend = Triples(np.arange(size), np.arange(size), 2 * kept.weights)
         if isinstance(node.kernel, QuadraticForm):
-            bend = sp.kron(bend, sp.csr_array(node.kernel.matrix.array), format="csr")
+            bend = Triples.of(sp.kron(np.diag(2 * kept.weights), node.kernel.matrix.array, "coo"))
+        bend = bend.csr((size, size))
         self._bends.append((rows, bend))
-        G = self._G[rows]
-        lengths, used = np.diff(G.indptr).astype(float), np.unique(G.indices)
-        if min(lengths @ lengths, used.size**2) > 3 * G.nnz + 10_000:
+        G = Triples(np.arange(size), np.arange(rows.start, rows.stop), np.ones(size)).times(self._G)
+        lengths, used = np.bincount(G.rows).astype(float), np.flatnonzero(np.bincount(G.cols))
+        if min(lengths @ lengths, used.size**2) > 3 * G.rows.size + 10_000:
             return self._lift(rows, G, bend)
-        if size * used.size > 4 * G.nnz + 20_000:
-            return Triples.of(G.T @ (bend @ G))
-        block = G[:, used].toarray()
+        if size * used.size > 4 * G.rows.size + 20_000:
+            matrix = G.csr((size, self._columns))
+            return Triples.of(matrix.T @ (bend @ matrix))
+        block = np.zeros((size, used.size))
+        block[G.rows, np.searchsorted(used, G.cols)] = G.values
         gram = block.T @ ((bend.toarray() if 4 * bend.nnz > size**2 else bend) @ block)
         i, j = np.nonzero(gram)
         return Triples(used[i], used[j], gram[i, j])
 
-    def _lift(self, rows: slice, G: Sparse, bend: Sparse) -> Triples:
+    def _lift(self, rows: slice, G: Triples, bend: Sparse) -> Triples:
         """Give a few long rows variables of their own, since their Gram matrix would be dense."""
-        each = np.arange(G.shape[0])
-        unit = np.maximum(np.sqrt(G.multiply(G).sum(axis=1)), TINY)
+        each = np.arange(bend.shape[0])
+        unit = np.maximum(np.sqrt(np.bincount(G.rows, G.values**2, each.size)), TINY)
         self._reads.append(Triples(self._rows + each, rows.start + each, 1 / unit))
         self._own.append(Triples(self._rows + each, self._columns + each, -np.ones(each.size)))
         self._b.append(np.zeros(each.size))
@@ -166,12 +170,12 @@ class LocalModel:
         """Unit normals, in the scaled x, of the equalities and the rows that held `last` back."""
         n, origin = self.radius.size, self.expander.origin
         duals = np.r_[last.multipliers.inequality, np.full(last.multipliers.equality.size, np.inf)]
-        forces = duals[origin] * self._lengths
+        forces = duals[origin] * self.lengths
         active = (forces > 1e-6 * self.zoom * self.sizes.objective) & (self.expander.sign > 0)
         active[self._top.rows[self._top.cols >= n]] = False
         rows, cols, values = self._top.where(active[self._top.rows])
         flat = (np.cumsum(active) - 1)[rows] * n + cols
-        return np.bincount(flat, values / self._lengths[rows], active.sum() * n).reshape(-1, n)
+        return np.bincount(flat, values / self.lengths[rows], active.sum() * n).reshape(-1, n)
 
     def _curvature(self, terms: Terms) -> Triples:
         if terms.hessian is None:
@@ -184,7 +188,7 @@ class LocalModel:
         """The program, its unit of cost, and the unit of each of the expander's rows."""
         n, origin = self.radius.size, self.expander.origin
         values = self.values if terms.values is None else terms.values
-        units = np.maximum(self._lengths, np.abs(values))
+        units = np.maximum(self.lengths, np.abs(values))
         units[units < TINY] = 1.0
         soft, slack, owners = self._slacks(terms)
         slack_units, floors = np.zeros(owners.size), self._rows + np.arange(owners.size)
@@ -212,7 +216,7 @@ class LocalModel:
         cones = tuple(cone for cone in (*self._cones, Cone("nonneg", 1, owners.size)) if cone.rows)
         P = P._replace(values=P.values / cost)
         matrices = P.csc((columns, columns)), A.csc((b.size, columns))
-        return Program(matrices[0], q / cost, matrices[1], b, cones, n), cost, units
+        return Program(matrices[0], q / cost, matrices[1], b, cones, n, terms.rough), cost, units
 
     def _slacks(self, terms: Terms) -> tuple[Array, Array, Array]:
         """The rows that may be violated, the slack of each, and each slack's row in the model."""

@@ -51,6 +51,7 @@ class Program:
     b: Array
     cones: tuple[Cone, ...]
     leading: int
+    rough: bool = False  # fewer digits will do
 
     def rows_of(self, kind: str) -> Array:
         """A mask of the rows in cones of one kind."""

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.errors import DCError, StepFailed, unknown_name
+from dcmodel.functions.arrays import Sparse
 from dcmodel.functions.settings import Settings
 from dcmodel.subproblems.dense_qp import DenseQP
 from dcmodel.subproblems.program import Answer, Cone, Program
@@ -24,6 +25,12 @@ _ACCURATE: dict[str, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000, "polishing": False},
     "ECOS": {"abstol": 1e-9, "reltol": 1e-9, "feastol": 1e-9},
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 10_000},
+}
+_ROUGH = {
+    "tol_gap_abs": 1e-7,
+    "tol_gap_rel": 1e-7,
+    "tol_feas": 1e-8,
+    "iterative_refinement_enable": False,
 }
 _CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False}
 _TIME_OPTION = {
@@ -67,6 +74,15 @@ def check_solver(name: object) -> None:
     raise unknown_name("solver", name, _installed())
 
 
+def _upper(P: Sparse) -> Sparse:
+    """The upper triangle of a CSC matrix, several times faster than SciPy's `triu`."""
+    kept = P.indices <= np.repeat(np.arange(P.shape[1]), np.diff(P.indptr))
+    if kept.all():
+        return P
+    starts = np.append(0, np.cumsum(kept))[P.indptr]
+    return sp.csc_array((P.data[kept], P.indices[kept], starts), shape=P.shape)
+
+
 def _solve_with_clarabel(program: Program, options: Mapping[str, Any]) -> Answer:
     chosen = clarabel.DefaultSettings()
     chosen.verbose = False
@@ -75,11 +91,10 @@ def _solve_with_clarabel(program: Program, options: Mapping[str, Any]) -> Answer
             known = [name for name in dir(chosen) if not name.startswith("_")]
             raise unknown_name("Clarabel option in solver_options", key, known)
         setattr(chosen, key, value)
-    P = program.P
-    if (P.indices > np.repeat(np.arange(P.shape[1]), np.diff(P.indptr))).any():
-        P = sp.triu(P, format="csc")
     cones = [each for cone in program.cones for each in _CLARABEL_CONES[cone.kind](cone)]
-    found = clarabel.DefaultSolver(P, program.q, program.A, program.b, cones, chosen).solve()
+    found = clarabel.DefaultSolver(
+        _upper(program.P), program.q, program.A, program.b, cones, chosen
+    ).solve()
     vectors, status = map(np.array, (found.x, found.s, found.z)), str(found.status)
     if "PrimalInfeasible" in status:
         return Answer("infeasible", *vectors)
@@ -89,7 +104,8 @@ def _solve_with_clarabel(program: Program, options: Mapping[str, Any]) -> Answer
 def _run(
     program: Program, settings: Settings, name: str, changes: Mapping[str, Any]
 ) -> Answer | None:
-    options = {**_ACCURATE.get(name, {}), **changes}
+    rough = _ROUGH if program.rough and name == "CLARABEL" else {}
+    options = {**_ACCURATE.get(name, {}), **rough, **changes}
     if name in _TIME_OPTION and math.isfinite(settings.deadline.remaining):
         options.setdefault(_TIME_OPTION[name], max(settings.deadline.remaining, 1e-3))
     try:

@@ -44,10 +44,21 @@ class Triples(NamedTuple):
         return Triples(np.repeat(self.rows, lengths), matrix.indices[read], values)
 
     def csr(self, shape: tuple[int, int]) -> Sparse:
-        return sp.csr_array((self.values, (self.rows, self.cols)), shape=shape)
+        return _compressed(sp.csr_array, self.rows, self.cols, self.values, shape, shape[0])
 
     def csc(self, shape: tuple[int, int]) -> Sparse:
-        return sp.csc_array((self.values, (self.rows, self.cols)), shape=shape)
+        return _compressed(sp.csc_array, self.cols, self.rows, self.values, shape, shape[1])
+
+
+def _compressed(
+    kind: type, major: Array, minor: Array, values: Array, shape: tuple[int, int], lines: int
+) -> Sparse:
+    """SciPy's own conversion spends most of its time on checks when the matrix is small."""
+    order = np.argsort(major, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(major, minlength=lines)))
+    matrix = kind((values[order], minor[order], starts), shape=shape)
+    matrix.sum_duplicates()
+    return matrix
 
 
 _EMPTY = Triples(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
