@@ -46,7 +46,9 @@ def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> I
         size = max(problem.size_of(point), 0.05 * largest(point / problem.units))
         violation = largest(rows.misfit(point) / row_units) / size
         multipliers = Multipliers(unpriced, rows.spread(y / rows.lengths))
-        yield Iterate(point, max(residual, violation), objective, multipliers, infeasibility=violation)
+        yield Iterate(
+            point, max(residual, violation), objective, multipliers, infeasibility=violation
+        )
 
 
 def _on_equalities(

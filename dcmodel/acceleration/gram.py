@@ -123,7 +123,7 @@ class GramModel:
         self._gram, self._matrix, self.scale = gram, gram.matrix, np.float64(gram.scale)
         self._rest = rest if rest.graph.nodes else None
         self._x, self._value, self._gradient = x, 0.0, gradient
-        self.work = gram.matrix.size
+        self.work, self.has_more_curvature = gram.matrix.size, self._rest is not None
 
     def __call__(self, x: Array) -> float:
         return self.value_and_gradient(x)[0]

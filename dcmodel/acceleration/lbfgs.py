@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
 
-from dcmodel.functions.arrays import EPSILON, Array, Step
+from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, norm
 
 _MEMORY = 12
 _TRIALS = 12
@@ -27,18 +27,22 @@ E = TypeVar("E", bound=Evaluation)
 def lbfgs(evaluate: Callable[[Array], E], z: Array, safe_step: Step) -> Iterator[tuple[Array, E]]:
     """Each point and its evaluation. A gradient step of `safe_step` must give descent."""
     pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-    here = evaluate(z)
+    here, stretch = evaluate(z), 1.0
     while True:
         yield z, here
         if not here.gradient.any():
             return
-        found = _search(evaluate, z, here, _direction(here.gradient, pairs, safe_step))
+        direction = stretch * _direction(here.gradient, pairs, safe_step)
+        found = _search(evaluate, z, here, direction)
         if found is None:
             pairs.clear()
             found = z - safe_step * here.gradient, evaluate(z - safe_step * here.gradient)
         move, change = found[0] - z, found[1].gradient - here.gradient
         if (bend := move @ change) > 1e-10 * (move @ (move / safe_step)):
             pairs.append((move, change, bend))
+            stretch = 1.0
+        else:  # with no curvature to learn from, the next search starts at this one's length
+            stretch = max(stretch * norm(move) / (norm(direction) + TINY), 1.0)
         z, here = found
 
 

@@ -13,7 +13,7 @@ from dcmodel.acceleration.splitting import Smooth, Splitting
 from dcmodel.functions.arrays import Array, scale_rows, squared
 from dcmodel.structure.equalities import Equalities
 
-_INNER_STEPS, _ROUNDS = 100, 300
+_INNER_STEPS, _ROUNDS = 1000, 50
 
 # A point, its objective, the relative length of the step to it, and the multipliers there.
 Estimate = tuple[Array, float, float, Array]
@@ -54,28 +54,25 @@ class _Augmented:
 
 
 def method_of_multipliers(splitting: Splitting, x: Array) -> Generator[Estimate, None, Array]:
-    """Descend on the augmented Lagrangian. rho rises while feasibility lags, and falls when it
-    makes that descent slow. After a fixed number of rounds, it returns the point reached."""
+    """Descend on the augmented Lagrangian, raising rho while feasibility lags.
+
+    After a fixed number of rounds, it returns the point reached.
+    """
     rows, y = splitting.equalities, splitting.multipliers
     assert rows is not None
     force = splitting.f.value_and_gradient(x)[1] - splitting.concave_part(x)[1]
     reach = squared(rows.unit_A) @ (splitting.metric * np.ones(x.size))
     first_rho = 1 / (splitting.first_step(x, force) * reach)
-    growth, violation, step = 1.0, np.inf, None
+    growth, violation, step = 0.1, np.inf, None
     for _ in range(_ROUNDS):
         f = _Augmented(splitting.f, rows, y, growth * first_rho)
         steps = descend(replace(splitting, f=f, equalities=None), x, step, jumps=False)
-        solved_in = _INNER_STEPS
-        for count, (landing, residual) in enumerate(itertools.islice(steps, _INNER_STEPS)):
+        for landing, residual in itertools.islice(steps, _INNER_STEPS):
             added, y = f.added(landing.x)
             yield landing.x, landing.objective - added, residual, y
             misfit = splitting.norm(rows.unit_A.T @ rows.misfit(landing.x))
-            if residual * splitting.size_of(landing.x) <= 0.1 * misfit:
-                solved_in = count
+            if residual * splitting.size_of(landing.x) <= 0.01 * misfit:
+                growth *= 2 if misfit > violation / 4 else 1
                 break
-        if solved_in == _INNER_STEPS:
-            growth /= 1.5
-        elif misfit > violation / 2 and solved_in < _INNER_STEPS / 2:
-            growth *= 2
         x, step, violation, splitting.multipliers = landing.x, landing.step, misfit, y
     return x

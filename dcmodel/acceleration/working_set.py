@@ -27,6 +27,7 @@ _MOST_IF_DENSE = 3000
 _FEWEST_NEWCOMERS = 100
 _CONTINUATION = 0.3  # each stage's weight on h, relative to the last
 _STAGE_STEPS, _ROUND_STEPS, _FINAL_STEPS = 30, 70, 1000
+_MOST_REPEATS = 5  # of one stage
 _SETTLED = 0.05  # newcomers, as a share of the set
 _NEARLY = 0.9
 # A start this near the kinks, relative to the natural length, is taken to be on them.
@@ -87,11 +88,12 @@ class WorkingSets:
         return x if moving(h, near)[sloped].any() else near
 
     def suit(self, x: Array) -> bool:
-        return self._pays(moving(self._problem.h, x), 1 / 3)
+        few = 3 * np.count_nonzero(moving(self._problem.h, x)) <= x.size
+        return few or _is_tall_least_squares(self._problem)
 
-    def _pays(self, wanted: Array, share: float) -> bool:
-        tall = self._gram is not None and _is_tall_least_squares(self._problem)
-        return tall or np.count_nonzero(wanted) <= share * wanted.size
+    def _pays(self, wanted: Array) -> bool:
+        count = int(np.count_nonzero(wanted))
+        return 3 * count <= 2 * wanted.size or bool(self._gram and self._gram.pays_for(count))
 
     def iterates(self, x: Array) -> Generator[Iterate, None, Array]:
         """One iterate for each working set. It returns the point at which they stop paying."""
@@ -99,18 +101,18 @@ class WorkingSets:
         objective, gradient, force = self._evaluate(x)
         factor = self._first_factor(x, force)
         probe = self._step or problem.length / max(largest(force * whole.root), TINY)
-        idle = 0
+        idle = repeats = 0
         while idle < 3:
             h = problem.h.scaled(factor) if factor > 1 else problem.h
             wanted, settled = self._choose(h, x, force, probe)
             if settled and factor == 1:  # those that nearly move would each cost another round
                 wanted |= self._choose(h.scaled(_NEARLY), x, force, probe)[0]
-            if not self._pays(wanted, 2 / 3):
+            if not self._pays(wanted):
                 break
             new = x.copy()
             if wanted.any():
                 part = self._restricted_to(wanted, h, x, gradient)
-                new[part.kept] = self._improve(part, factor > 1, settled)
+                new[part.kept] = self._improve(part, factor > 1 and not repeats, settled)
             reached = self._evaluate(new)
             if not reached[0] <= objective + 1e3 * EPSILON * abs(objective) and factor == 1:
                 if self._gram is None:
@@ -126,8 +128,14 @@ class WorkingSets:
             step = probe * whole.metric
             residual = whole.norm(x - problem.h.prox(x - step * force, step)) / whole.size_of(x)
             yield Iterate(x, residual, objective, infeasibility=0.0)
-            factor = factor * _CONTINUATION if factor * _CONTINUATION > 1.5 else 1.0
+            repeats = repeats + 1 if self._is_crowded(h, x) and repeats < _MOST_REPEATS else 0
+            if not repeats:
+                factor = factor * _CONTINUATION if factor * _CONTINUATION > 1.5 else 1.0
         return x
+
+    def _is_crowded(self, h: JointProx, x: Array) -> bool:
+        """Whether more variables move than least squares has rows, so that x is far from solved."""
+        return self._node is not None and np.count_nonzero(moving(h, x)) > self._node.rows
 
     def _evaluate(self, x: Array) -> tuple[float, Array, Array]:
         """The objective, the gradient of f, and that of f - g."""
@@ -201,6 +209,8 @@ class WorkingSets:
     def _pivot(self, splitting: Splitting, x: Array) -> Array | None:
         f, h = splitting.f, splitting.h
         if not isinstance(f, GramModel) or h.blocks or self._pivot_failures >= 2:
+            return None
+        if self._is_crowded(h, x) and not f.has_more_curvature:
             return None
 
         f = copy.copy(f)  # a wild pivot must not spoil the running gradient

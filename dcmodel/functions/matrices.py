@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,6 +45,10 @@ class Matrix:
         costly = self.entries >= max(_WORTH_REMEMBERING, 4 * sum(self.shape))
         self._recent: _Recent | None = _Recent(2) if costly else None
         self._recent_transposed: _Recent | None = _Recent(1) if costly else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the transpose, which a pickle would store as a second copy."""
+        return {name: value for name, value in vars(self).items() if name != "_transposed"}
 
     @property
     def array(self) -> Sparse:

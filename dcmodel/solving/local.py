@@ -78,10 +78,14 @@ class LocalSolve:
     def _converge(self, x: Array, settings: Settings) -> Run:
         problem, algorithm, monitor = self._problem, self._algorithm, self._monitor
         budget = monitor.max_iter or algorithm.iterations
-        work = problem.f.work + problem.g.work if problem.is_prox_simple else 0
+        work = (
+            problem.f.work + problem.g.work + problem.equalities.A.size
+            if problem.is_prox_simple
+            else 0
+        )
         general = isinstance(algorithm, ProxLinear | CCP) and algorithm.automatic
         can_finish = settings.accelerate and not general and work <= _MOST_CONIC_WORK
-        if can_finish and work <= _QUICK_CONIC_WORK and algorithm.automatic:
+        if can_finish and max(work, 100 * problem.n) <= _QUICK_CONIC_WORK and algorithm.automatic:
             budget = min(budget, _HANDOVER)
         run = Loop(problem, algorithm, settings, monitor).run(x, budget)
         if not (can_finish and run.ending in _UNFINISHED) or monitor.exhausted or run.drifted:
