@@ -182,9 +182,7 @@ def test_prox_linear_with_the_composite_term_added():
 
 def test_prox_linear_with_the_composite_term_subtracted():
     method = algorithms.ProxLinear(step=0.02, form="1.5")
-    states = states_of(
-        method, lambda x: 5 * cp.norm1(x) - LAM * cp.norm1(cp.nlp.sin(C @ x) - d), steps=8
-    )
+    states = states_of(method, lambda x: 5 * cp.norm1(x) - LAM * phase_misfit(x), steps=8)
     assert_follows(states, paper.prox_linear_15(0.02), 1e-5)
 
 

@@ -152,10 +152,10 @@ def prox_linear_14(step):
 
 
 def prox_linear_15(step):
-    """For 5 |x|_1 - LAM |sin(C x) - d|_1."""
+    """For 5 |x|_1 - LAM |(C x)^2 - d|_1."""
     x = START
     while True:
-        slope = LAM * C.T @ (np.cos(C @ x) * np.sign(np.sin(C @ x) - d))
+        slope = LAM * C.T @ (2 * (C @ x) * np.sign((C @ x) ** 2 - d))
         yield (x := soft(x + step * slope, 5 * step))
 
 
