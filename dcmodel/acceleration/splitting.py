@@ -11,6 +11,7 @@ import numpy as np
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, norm
 from dcmodel.functions.graph import Function
+from dcmodel.functions.kernel import REALS
 from dcmodel.limits import Deadline
 from dcmodel.prox.constrained import ConstrainedProx
 from dcmodel.prox.joint import JointProx
@@ -59,6 +60,7 @@ class Splitting:
     units: Array
     length: float
     deadline: Deadline | None = None
+    has_edges: bool = False  # f has a domain, at whose edge its slope may be infinite
 
     def __post_init__(self) -> None:
         alike = (self.units == 1).all()
@@ -73,7 +75,8 @@ class Splitting:
     @staticmethod
     def of(problem: Decomposition, deadline: Deadline | None = None) -> Splitting:
         parts = problem.f, problem.h, problem.g or None, problem.equalities
-        return Splitting(*parts, problem.units, problem.length, deadline)
+        has_edges = any(set(node.kernel.domains) != {REALS} for node in problem.f.graph.nodes)
+        return Splitting(*parts, problem.units, problem.length, deadline, has_edges)
 
     def norm(self, v: Array) -> float:
         return norm(v / self.root)
@@ -151,8 +154,11 @@ class Splitting:
         raise StepFailed("no step size gives descent")
 
     def _excess(self, x: Array, rise: float, size: float, gradient: Array, move: Array) -> float:
-        """How far f(x) lies above its tangent. Where values are too close to tell, gradients do."""
+        """How far f(x) lies above its tangent. Gradients tell where values are too close to, and
+        keep x off an edge that it could not leave."""
         excess = rise - gradient @ move
-        if abs(excess) < 1e4 * EPSILON * size:
-            return float((self.f.value_and_gradient(x)[1] - gradient) @ move) / 2
+        too_close = abs(excess) < 1e4 * EPSILON * size
+        if too_close or (self.has_edges and math.isfinite(excess)):
+            turned = (self.f.value_and_gradient(x)[1] - gradient) @ move / 2
+            return float(turned if too_close else max(excess, turned))
         return float(excess)

@@ -39,3 +39,4 @@ class Iterate:
     concave_slope: tuple[Array, Array] | None = None  # a point near x, and a subgradient of g there
     auxiliary: Mapping[str, Any] = field(default_factory=dict)  # the paper's other sequences
     infeasibility: float | None = None  # if the method has it at no cost
+    smoothed: bool = False  # the residual is that of a smoothed model, not of this one

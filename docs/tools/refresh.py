@@ -11,7 +11,8 @@ from atom_table import atom_page
 from pages import DOCS, LESSONS, run_blocks
 from PIL import Image
 
-PAGES = [DOCS / "index.md", DOCS / "pictures.md", DOCS / "extending.md", *LESSONS]
+NAMES = ("index", "modelling", "from-dccp", "pictures", "extending")
+PAGES = [DOCS.parent / "README.md", *(DOCS / f"{name}.md" for name in NAMES), *LESSONS]
 
 
 def save_picture(path: Path) -> None:
