@@ -20,6 +20,8 @@ from dcmodel.functions.violation import infeasibility
 from dcmodel.structure.decomposition import Decomposition
 
 _FIRM, _FORCE = 3.0, 1e6  # penalties, as multiples of the balanced one
+# Moves of the start for each forced run, off any point at which a row is flat or trapped.
+_NUDGES = (0.1, 1.0, 1.0)
 # Within this relative violation, tangents model an equality well.
 _NEAR = 0.05
 
@@ -40,10 +42,12 @@ def staged_descent(
     elif curved:
         gentle = replace(schedule, strength=_FIRM)
     end = yield from Descent(merit, gentle).iterates(start)
-    if largest(end.relative[merit.soft]) > settings.tol:
-        # The nudge moves off any point at which a row is flat.
-        start = x + 0.1 * natural_sizes(model) * generic_vector(x.size)
-        yield from Descent(merit, replace(schedule, strength=_FORCE, penalty=None)).iterates(start)
+    forced = replace(schedule, strength=_FORCE, penalty=None)
+    for attempt, nudge in enumerate(_NUDGES):
+        if largest(end.relative[merit.soft]) <= settings.tol:
+            return
+        start = x + nudge * natural_sizes(model) * generic_vector(x.size, 2 * attempt)
+        end = yield from Descent(merit, forced).iterates(start)
 
 
 def _approach(

@@ -23,7 +23,7 @@ from dcmodel.subproblems.local import LocalModel, Step, Terms
 # A step may use up this share of the room left before an atom becomes infinite.
 _TO_BARRIER = 0.9
 _FAR = 0.01  # a violation past which a step need not be accurate
-_AT_EDGE = 1e-11
+_AT_EDGE, _PLUNGE = 1e-11, 1e8
 _ORIGIN_RANGE = 1e6
 
 
@@ -134,8 +134,9 @@ class Merit:
         room = -rows.form(here.point.z)
         edge = rows.domain & (room < _AT_EDGE * here.row_sizes[: rows.size])
         held = step.multipliers.inequality * room > 1e-4 * here.sizes.objective
-        plunged = here.cost < -1e8 * start.sizes.objective
-        return bool((edge & ((rows.barrier & held) | plunged)).any())
+        plunged = here.cost < -_PLUNGE * start.sizes.objective
+        held &= rows.barrier
+        return bool(((edge & held) | ((edge | held) & plunged)).any())
 
     def enter(self, x: Array, first_step: Callable[[Visit], Step]) -> tuple[Visit, Step | None]:
         """A point with a finite merit that meets the convex rows, and the step to it, if any."""

@@ -136,6 +136,9 @@ class Descent:
                 self.weight, self.zoom, hessian = max(100 * self.weight, 1e-2), 1.0, None
                 local = self._local(here)
                 continue
+            if hessian is not None and step.uncertainty > max(1e3 * noise, 0.01 * step.decrease):
+                hessian = None  # it was too large for the solver
+                continue
             there = self._arrive(here, step.move)
             if merit(here) - merit(there) < 0.5 * step.decrease:
                 step = self._relieve(here, step)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from dcmodel.functions.arrays import Array, largest
+from dcmodel.functions.kernel import NONNEGATIVE
 from dcmodel.subproblems.local import LocalModel, Step
 
 _MOST_VARIABLES = 300
+_EDGE = 1e-3
 
 
 def model_hessian(local: LocalModel, last: Step | None) -> Array | None:
@@ -19,10 +21,13 @@ def model_hessian(local: LocalModel, last: Step | None) -> Array | None:
     if last is None or radius.size > _MOST_VARIABLES:
         return None
     weights, bends_up, bends = last.neglected.copy(), False, False
-    for node in point.graph.nodes:
+    for node, u, spans in zip(point.graph.nodes, point.args, local.sizes.spans, strict=True):
         own = weights[node.outputs]
         if node.kernel.polyhedral:
             own[:] = 0.0
+        elif node.kernel.domains == (NONNEGATIVE,) and not node.kernel.barrier:
+            # At the edge of a root's domain the curvature is infinite, and says nothing of a step.
+            own[(u < _EDGE * spans).any(axis=1)] = 0.0
         bends |= bool(own.any())
         bends_up |= bool((own > 0).any() if node.kernel.convex else own.any())
     own_hessian = local.hessian() if bends else None

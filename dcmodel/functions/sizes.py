@@ -90,13 +90,21 @@ class Sizes:
 
     def __init__(self, model: Model, point: Point, x: Array | None = None) -> None:
         self._model = model
-        self.z = np.zeros(model.graph.size)
+        self.z, floors = np.zeros((2, model.graph.size))
         self.z[: model.n] = self.x = variable_sizes(model, point.x) if x is None else x
         self.spans: list[Array] = []
         for index, node in enumerate(model.graph.nodes):
             u = point.args[index]
             self.spans.append(np.sqrt(node.arg.linear.row_squares(self.z**2)).reshape(u.shape))
             floor = FLOOR * self.spans[index]
+            if node.arg.level:
+                # An atom that is already at its floor must not be scaled down a second time.
+                inherited = np.sqrt(node.arg.linear.row_squares(floors**2)).reshape(u.shape)
+                floor = np.maximum(floor, inherited)
+            if (node.kernel.degree or 0) >= 1 and node.kernel.convex:
+                floors[node.outputs] = node.kernel.normalise(0 * u, floor.max(axis=1))[
+                    2
+                ] * floor.any(axis=1)
             if node.kernel.convex:
                 size = node.kernel.normalise(u, floor.max(axis=1))[2]
             else:
