@@ -163,3 +163,20 @@ def test_the_registered_cvxpy_method_takes_the_same_options():
     assert problem.solve(method="dcmodel", algorithm="dca") == pytest.approx(-7.5)
     assert (problem.status, problem.result.algorithm) == (cp.OPTIMAL, "dca")
     assert problem.value == pytest.approx(-7.5)
+
+
+def test_a_solved_smoothed_model_is_inaccurate_but_no_error():
+    x = cp.Variable(6)
+    problem = dc.Problem(dc.Minimize(cp.sum_squares(x - 0.1) + cp.norm1(x)))
+    problem.solve(algorithm=dc.algorithms.SCGM(mu=0.5), accelerate=False)
+    assert problem.status == cp.OPTIMAL_INACCURATE
+    assert x.value == pytest.approx(np.full(6, 0.05), abs=1e-6)  # (x - 0.1)^2 + x^2 is least
+
+
+@pytest.mark.parametrize("accelerate", [True, False])
+@pytest.mark.parametrize("nonneg", [True, False])
+def test_the_default_start_clears_a_local_minimum_at_the_origin(accelerate, nonneg):
+    x, variances = cp.Variable(6, nonneg=nonneg), np.array([1, 1, 9, 1, 1, 1])
+    objective = dc.Maximize(variances @ cp.square(x) - 0.5 * cp.norm1(x))
+    problem = solved(objective, [cp.norm(x) <= 1], accelerate=accelerate)
+    assert problem.value == pytest.approx(8.5)

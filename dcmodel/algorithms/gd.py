@@ -75,7 +75,10 @@ class GD(Algorithm):
                 yield z, (here := evaluate(z))
                 z = z + relaxation * (here.convex_point - here.concave_point)
 
-        for z, here in lbfgs(evaluate, x, relaxation * mu) if settings.accelerate else plain(x):
+        # Accelerated, z starts where g's prox is x, so that a long mu cannot erase the start.
+        lifted = x + mu * problem.g.gradient(x)
+        steps = lbfgs(evaluate, lifted, relaxation * mu) if settings.accelerate else plain(x)
+        for z, here in steps:
             upper, lower = here.convex_point, here.concave_point
             yield Iterate(
                 upper,

@@ -99,6 +99,7 @@ class SCGM(Algorithm):
                 x,
                 residual,
                 auxiliary={**attained, "mu": mu, "gamma": gamma, "envelope": here.value},
+                smoothed=True,
             )
 
         gamma, here = self.gamma or 1 / natural_step(problem, x), smoothed(x)

@@ -10,7 +10,7 @@ from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import Array, generic_vector
 from dcmodel.functions.linear import touched
 from dcmodel.functions.settings import Settings
-from dcmodel.functions.violation import relative_violations
+from dcmodel.functions.violation import relative_violations, violations
 from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.feasibility import interior_point
 
@@ -26,7 +26,20 @@ def default_start(problem: Decomposition) -> Array:
     margin = np.clip((part.upper - part.lower) / 2, 0.0, size)
     jitter = _JITTER * margin * generic_vector(problem.n)
     inset = np.where(problem.h.slope_sizes() > 0, 2 * np.abs(jitter), margin)
-    return np.clip(part.kink, part.lower + inset, part.upper - inset) + jitter
+    x = np.clip(part.kink, part.lower + inset, part.upper - inset) + jitter
+    if _origin_may_trap(problem):
+        x = np.where(np.abs(x) <= 3 * np.abs(jitter), x / _JITTER, x)
+        return np.clip(x, part.lower + np.abs(jitter), part.upper - np.abs(jitter))
+    return x
+
+
+def _origin_may_trap(problem: Decomposition) -> bool:
+    """Whether the origin is critical and has kinks round it, so that it may attract all nearby."""
+    model = problem.model
+    if problem.is_convex or not model.curvature.rough[model.weights != 0].any():
+        return False
+    origin = model.graph.at(np.zeros(problem.n))
+    return not origin.gradient(model.weights).any() and not violations(model, origin).any()
 
 
 def is_inside(problem: Decomposition, x: Array) -> bool:

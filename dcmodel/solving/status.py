@@ -51,6 +51,11 @@ def status_of(
             "No feasible point was found near this start, which does not prove that there is "
             "none. Try another start, or starts=N."
         )
+    if run.iterate.smoothed and run.iterate.residual <= settings.tol:
+        return OPTIMAL_INACCURATE, (
+            "The method solved its smoothed model, which leaves the point near a critical one. "
+            "Smooth less, or use accelerate=True."
+        )
     near = math.sqrt(settings.tol)
     if certificate.stationarity <= near and feasible:
         return OPTIMAL_INACCURATE, f"{what} The certificate nearly passed; a larger tol would do."
