@@ -35,9 +35,8 @@ def _attempt(build, solve, seed):
 
 
 def main(first_seed, seeds=10):
-    print(
-        f"\n{f'{seeds} seeds':22} {'seconds':>15} {'ratio':>7} {'feasible':>9} {'mean objective':>19}"
-    )
+    print(f"\n{seeds} seeds; each pair of columns is dcmodel, then dccp")
+    print(f"{'':22} {'seconds':>15} {'ratio':>7} {'feasible':>9} {'mean objective':>19}")
     met = True
     for name in MODELS:
         build = runpy.run_path(str(EXAMPLES / f"{name}.py"))["build"]

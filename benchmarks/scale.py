@@ -4,7 +4,6 @@ import time
 import tracemalloc
 
 import cvxpy as cp
-import numpy as np
 from sparse_races import sparse_regression
 
 import dcmodel as dc

@@ -42,7 +42,8 @@ def report(name, race, target=None):
     met = target is None or (ratio >= target and not worse)
     print(
         f"{name:44} {our_time:8.4f} s {peer_time:8.4f} s {ratio:6.1f}x "
-        f"{f'{target}x' if target else '':>5} {ours:13.7g} {theirs:13.7g}{'' if met else '  MISSED'}",
+        f"{f'{target}x' if target else '':>5} {ours:13.7g} {theirs:13.7g}",
+        "" if met else "MISSED",
         flush=True,
     )
     return met

@@ -176,7 +176,12 @@ class Problem:
         return self._compiled
 
     def __getstate__(self) -> dict[str, Any]:
-        caches = {"_translator": None, "_compiled": None, "_compiled_at": [], "_previous": None}
+        caches: dict[str, Any] = {
+            "_translator": None,
+            "_compiled": None,
+            "_compiled_at": [],
+            "_previous": None,
+        }
         return {**vars(self), **caches, "_memory": {}}
 
     def __str__(self) -> str:

@@ -60,7 +60,7 @@ class Gram:
         return count <= 4 * self._block.rows and 32 * count**2 <= MAX_DENSE_BYTES
 
     def cover(self, wanted: Array, exactly: bool) -> None:
-        """Make `variables` the masked ones. Unless `exactly`, a few more may keep an inverse valid."""
+        """Hold the masked variables. Unless `exactly`, a few more may stay, to keep an inverse."""
         idle = ~wanted[self.variables]
         missing = wanted.copy()
         missing[self.variables] = False

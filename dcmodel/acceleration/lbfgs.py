@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
 
 from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, norm
+from dcmodel.functions.secants import Secants
 
 _MEMORY = 12
 _TRIALS = 12
@@ -26,38 +26,23 @@ E = TypeVar("E", bound=Evaluation)
 
 def lbfgs(evaluate: Callable[[Array], E], z: Array, safe_step: Step) -> Iterator[tuple[Array, E]]:
     """Each point and its evaluation. A gradient step of `safe_step` must give descent."""
-    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-    here, stretch = evaluate(z), 1.0
+    here, secants, stretch = evaluate(z), Secants(safe_step, _MEMORY), 1.0
     while True:
         yield z, here
         if not here.gradient.any():
             return
-        direction = stretch * _direction(here.gradient, pairs, safe_step)
+        direction = -stretch * secants.times(here.gradient)
         found = _search(evaluate, z, here, direction)
         if found is None:
-            pairs.clear()
+            secants.clear()
             found = z - safe_step * here.gradient, evaluate(z - safe_step * here.gradient)
         move, change = found[0] - z, found[1].gradient - here.gradient
-        if (bend := move @ change) > 1e-10 * (move @ (move / safe_step)):
-            pairs.append((move, change, bend))
+        if move @ change > 1e-10 * (move @ (move / safe_step)):
+            secants.add(move, change)
             stretch = 1.0
         else:  # with no curvature to learn from, the next search starts at this one's length
             stretch = max(stretch * norm(move) / (norm(direction) + TINY), 1.0)
         z, here = found
-
-
-def _direction(gradient: Array, pairs: deque[tuple[Array, Array, float]], step: Step) -> Array:
-    direction, shares = -gradient, []
-    for move, change, bend in reversed(pairs):
-        shares.append(move @ direction / bend)
-        direction = direction - shares[-1] * change
-    direction = step * direction
-    if pairs:
-        _, change, bend = pairs[-1]
-        direction *= bend / (change @ (step * change))
-    for (move, change, bend), share in zip(pairs, reversed(shares), strict=True):
-        direction = direction + (share - change @ direction / bend) * move
-    return direction
 
 
 def _search(

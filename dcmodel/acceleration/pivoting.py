@@ -40,7 +40,7 @@ def _invert_cholesky(matrix: Array, out: Array) -> None:
 
 
 class _Face:
-    """Each variable's interval: one linear piece of the separable term, or a point if it is held."""
+    """Each variable's interval: one linear piece of the separable term, or a point if held."""
 
     def __init__(self, part: Separable, x: Array) -> None:
         self._part = part

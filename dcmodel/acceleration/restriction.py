@@ -17,7 +17,19 @@ from dcmodel.prox.joint import JointProx
 
 def can_restrict(h: JointProx, *functions: Function) -> bool:
     flat = not any(node.arg.level for function in functions for node in function.graph.nodes)
-    return flat and all(isinstance(block, Terms) for block in h.blocks)
+    return flat and len(_groups(h)) == len(h.blocks)
+
+
+def _groups(h: JointProx) -> list[Terms]:
+    return [block for block in h.blocks if isinstance(block, Terms)]
+
+
+def moving(h: JointProx, x: Array) -> Array:
+    """A mask of the variables that no kink or bound holds. A group moves as a whole."""
+    mask = h.separable.free(x)
+    for block in _groups(h):
+        mask[block.cols] = (x[block.cols] != block.frame.centre).any(axis=1, keepdims=True)
+    return mask
 
 
 def _places(kept: Array, n: int) -> Array:
@@ -29,14 +41,13 @@ def _places(kept: Array, n: int) -> Array:
 def restricted_prox(h: JointProx, kept: Array) -> JointProx:
     """h in the kept variables, which hold all or none of each group."""
     place, blocks = _places(kept, h.graph.n), []
-    for block in h.blocks:
-        assert isinstance(block, Terms)
+    for block in _groups(h):
         rows = np.flatnonzero(place[block.cols[:, 0]] >= 0)
         if rows.size:
             frame = replace(block.frame.take(rows), cols=place[block.cols[rows]])
             blocks.append(replace(block, frame=frame, node=None, weights=block.weights[rows]))
     graph = Graph(kept.size, ())
-    return replace(h, graph=graph, separable=h.separable.take(kept), blocks=blocks, constant=0.0)
+    return replace(h, graph=graph, separable=h.separable.take(kept), blocks=[*blocks], constant=0.0)
 
 
 def restricted(function: Function, kept: Array, x: Array, without: Node | None = None) -> Function:

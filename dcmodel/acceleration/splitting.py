@@ -133,7 +133,7 @@ class Splitting:
             squares = move @ (move / self.metric)
             if self.f.is_quadratic:
                 reached, _ = there = self.f.value_and_gradient(x)
-                excess = (there[1] - gradient) @ move / 2
+                excess = float((there[1] - gradient) @ move) / 2
             else:
                 reached, there = self.f(x), None
                 excess = self._excess(x, reached - value, abs(value), gradient, move)
@@ -144,7 +144,7 @@ class Splitting:
                 subtracted, new_slope = self.concave_part(x)
                 objective = reached + self.h.value(x) - subtracted
                 if self.equalities:
-                    objective += self.multipliers @ self.equalities.misfit(x)
+                    objective += float(self.multipliers @ self.equalities.misfit(x))
                 if objective < math.inf:
                     grown = step * (4 if limit > 100 * step else 1.1 if limit > 1.5 * step else 1)
                     return Landing(x, objective, new_slope, step, grown, self.multipliers, there)
@@ -156,9 +156,9 @@ class Splitting:
     def _excess(self, x: Array, rise: float, size: float, gradient: Array, move: Array) -> float:
         """How far f(x) lies above its tangent. Gradients tell where values are too close to, and
         keep x off an edge that it could not leave."""
-        excess = rise - gradient @ move
+        excess = float(rise - gradient @ move)
         too_close = abs(excess) < 1e4 * EPSILON * size
         if too_close or (self.has_edges and math.isfinite(excess)):
             turned = (self.f.value_and_gradient(x)[1] - gradient) @ move / 2
             return float(turned if too_close else max(excess, turned))
-        return float(excess)
+        return excess

@@ -14,7 +14,7 @@ import numpy as np
 from dcmodel.acceleration.descent import descend
 from dcmodel.acceleration.gram import Gram, GramModel, least_squares_node
 from dcmodel.acceleration.pivoting import pivot
-from dcmodel.acceleration.restriction import can_restrict, restricted, restricted_prox
+from dcmodel.acceleration.restriction import can_restrict, moving, restricted, restricted_prox
 from dcmodel.acceleration.splitting import Smooth, Splitting
 from dcmodel.functions.arrays import EPSILON, TINY, Array, largest, norm
 from dcmodel.functions.linear import Block
@@ -48,15 +48,6 @@ def _is_tall_least_squares(problem: Decomposition) -> bool:
     return node is not None and problem.n <= min(node.rows, _MOST_IF_DENSE)
 
 
-def moving(h: JointProx, x: Array) -> Array:
-    """A mask of the variables that no kink or bound holds. A group moves as a whole."""
-    mask = h.separable.free(x)
-    for block in h.blocks:
-        cols = block.cols
-        mask[cols] = (x[cols] != block.frame.centre).any(axis=1, keepdims=True)  # type: ignore[attr-defined]
-    return mask
-
-
 class _Part(NamedTuple):
     splitting: Splitting
     kept: Array
@@ -88,7 +79,7 @@ class WorkingSets:
         return x if moving(h, near)[sloped].any() else near
 
     def suit(self, x: Array) -> bool:
-        few = 3 * np.count_nonzero(moving(self._problem.h, x)) <= x.size
+        few = 3 * int(moving(self._problem.h, x).sum()) <= x.size
         return few or _is_tall_least_squares(self._problem)
 
     def _pays(self, wanted: Array) -> bool:
@@ -135,7 +126,7 @@ class WorkingSets:
 
     def _is_crowded(self, h: JointProx, x: Array) -> bool:
         """Whether more variables move than least squares has rows, so that x is far from solved."""
-        return self._node is not None and np.count_nonzero(moving(h, x)) > self._node.rows
+        return self._node is not None and int(moving(h, x).sum()) > self._node.rows
 
     def _evaluate(self, x: Array) -> tuple[float, Array, Array]:
         """The objective, the gradient of f, and that of f - g."""
@@ -156,7 +147,7 @@ class WorkingSets:
         were added that the set is probably the last."""
         step = probe * self._whole.metric
         wanted, urge = moving(h, x), np.abs(x - h.prox(x - step * force, step)) / self._whole.root
-        count = np.count_nonzero(wanted)
+        count = int(wanted.sum())
         urge[wanted] = 0.0
         for block in h.blocks:
             urge[block.cols] = urge[block.cols].max(axis=1, keepdims=True)

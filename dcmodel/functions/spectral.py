@@ -175,8 +175,8 @@ class MatrixFraction(Kernel):
     degree, trends, domains = 1, (Trend.MIXED, Trend.MIXED), (REALS, REALS)
 
     def _solved(self, u: Array) -> tuple[Array, Array, Array]:
-        x = u[:, : -self.side**2].reshape(len(u), self.side, -1)
-        values, vectors = np.linalg.eigh(_symmetric(u[:, -self.side**2 :]))
+        x = u[:, : -(self.side**2)].reshape(len(u), self.side, -1)
+        values, vectors = np.linalg.eigh(_symmetric(u[:, -(self.side**2) :]))
         inverse = (vectors / np.maximum(values, 1e-60)[:, None, :]) @ vectors.swapaxes(1, 2)
         return x, inverse @ x, values[:, 0] > 0
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +14,7 @@ from scipy.optimize import brentq
 
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, largest
+from dcmodel.functions.secants import Secants
 from dcmodel.limits import Deadline
 from dcmodel.prox.jacobian import Jacobian
 from dcmodel.prox.joint import JointProx
@@ -182,17 +182,16 @@ class Dual:
                 damping *= math.sqrt(0.1 / length)
 
     def _lbfgs(self, trial: Trial) -> Iterator[Trial]:
-        pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        record, inverse = trial.error, 1 / (self._diagonal + self.softness)
+        record, secants = trial.error, Secants(1 / (self._diagonal + self.softness), _MEMORY)
         while True:
-            move = _two_loops(pairs, inverse, trial.residual)
+            move = secants.times(trial.residual)
             new, length = self._search(trial, move, record, (-0.5, 0.9))
             if length == 0:
                 return
             yield new
             moved, change = new.y - trial.y, trial.residual - new.residual
             if moved @ change > 0:
-                pairs.append((moved, change, float(moved @ change)))
+                secants.add(moved, change)
             trial, record = new, min(record, new.error)
 
     def _search(
@@ -225,17 +224,3 @@ class Dual:
         if sign < 0:
             length = brentq(excess, short, length, xtol=TINY, maxiter=60, disp=False)
         return (trials[length], length) if excess(length) == 0 else (start, 0.0)
-
-
-def _two_loops(pairs: deque[tuple[Array, Array, float]], inverse: Array, slope: Array) -> Array:
-    move, shares = slope.copy(), []
-    for moved, change, curvature in reversed(pairs):
-        shares.append(moved @ move / curvature)
-        move -= shares[-1] * change
-    move *= inverse
-    if pairs:
-        _, change, curvature = pairs[-1]
-        move *= curvature / (change @ (inverse * change))
-    for (moved, change, curvature), share in zip(pairs, reversed(shares), strict=True):
-        move += (share - change @ move / curvature) * moved
-    return move
