@@ -100,6 +100,8 @@ class Merit:
 
         Near the origin, terms say little about their sizes, so these are read further out.
         """
+        if not self.soft.any():
+            return np.zeros(0)
         far = np.maximum(here.sizes.x, natural_sizes(self.model))
         there = Visit(
             self.model, self._units, finite_point(self.model.graph, np.where(here.x < 0, -far, far))

@@ -94,9 +94,8 @@ class Descent:
 
     def _reset(self, start: Visit) -> None:
         merit, schedule = self.merit, self._schedule
-        if merit.soft.any():
-            self._balanced[merit.soft] = balanced = merit.balanced_penalties(start)
-            merit.penalties[merit.soft] = schedule.penalty or schedule.strength * balanced
+        self._balanced[merit.soft] = balanced = merit.balanced_penalties(start)
+        merit.penalties[merit.soft] = schedule.penalty or schedule.strength * balanced
         if schedule.step is None:
             self.weight = (
                 _SAFE_WEIGHT

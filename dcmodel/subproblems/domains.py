@@ -32,11 +32,13 @@ class Domain:
     def __init__(self, model: Model, inequalities: Array | None) -> None:
         self._model, form = model, model.inequalities.form
         chosen = np.zeros(form.size, dtype=bool) if inequalities is None else inequalities
-        self._rows = chosen & model.inequalities.domain
         entries = Triples(*form.linear.triples())
         entries = entries.where(entries.values != 0)
         single = chosen & (np.bincount(entries.rows, minlength=form.size) == 1)
         rows, cols, values = entries.where(single[entries.rows] & (entries.cols < model.n))
+        # Clipping settles x >= 0 exactly. Any other row needs room for CVXPY's own rounding.
+        self._rows = chosen & model.inequalities.domain
+        self._rows[rows] &= form.offset[rows] != 0
         edges = -form.offset[rows] / values + 0.0
         self.lower, self.upper = np.full(model.n, -np.inf), np.full(model.n, np.inf)
         np.maximum.at(self.lower, cols[values < 0], edges[values < 0])
@@ -56,13 +58,14 @@ class Domain:
         model, form = self._model, self._model.inequalities.form
         point = model.graph.at(self.clip(x))
         for attempt in range(_NUDGES if self._rows.any() else 0):
-            if np.isfinite(point.z).all() and not (form(point.z)[self._rows] > 0).any():
-                break
             safe = finite_point(model.graph, point.x)
             sizes = Sizes(model, safe)
             scales = row_sizes(model, sizes)[: form.size]
+            values = form(safe.z) / scales
+            if not (values[self._rows] > -2 * EPSILON).any():
+                break
             margin = 4 * EPSILON * 5.0**attempt
-            excess = np.where(self._rows, np.maximum(form(safe.z) / scales + margin, 0.0), 0.0)
+            excess = np.where(self._rows, np.maximum(values + margin, 0.0), 0.0)
             if not 0 < excess.max() < _ROUNDING:
                 break
             weights = np.zeros(model.graph.size)
