@@ -153,6 +153,8 @@ class Descent:
             if step.decrease <= max(100 * noise, 10 * step.uncertainty):
                 # The step is within the solver's error, and worth taking only if it does no harm.
                 accepted = gain >= -100 * noise or (repairing and math.isfinite(gain))
+                # A large weight may be all that keeps the step so short.
+                self.weight = min(self.weight, max(1e-4 * self.weight, 1.0))
                 return there if accepted else here, step
             if gain >= 0.05 * step.decrease:
                 ratio = gain / step.decrease
