@@ -180,3 +180,11 @@ def test_the_default_start_clears_a_local_minimum_at_the_origin(accelerate, nonn
     objective = dc.Maximize(variances @ cp.square(x) - 0.5 * cp.norm1(x))
     problem = solved(objective, [cp.norm(x) <= 1], accelerate=accelerate)
     assert problem.value == pytest.approx(8.5)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "prox_linear"])
+@pytest.mark.parametrize("atom", [cp.inv_pos, lambda x: cp.exp(-x), lambda x: cp.logistic(-x)])
+def test_a_limit_that_no_point_attains_is_not_called_unbounded(atom, algorithm):
+    problem = dc.Problem(dc.Minimize(atom(cp.Variable()) + 1))
+    assert problem.solve(algorithm=algorithm) == pytest.approx(1, abs=1e-5)
+    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

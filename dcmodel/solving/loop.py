@@ -30,6 +30,7 @@ class Ending(Enum):
     STALLED = "The method stopped making progress"
     FAILED = "The method could not take a step"
     DIVERGED = "The objective fell without limit"
+    LEVELLED = "The objective levelled off as the point ran away"
     INFEASIBLE = "The convex constraints have no common point"
     ITERATIONS = "The iteration limit was reached"
     TIME = "The time limit was reached"
@@ -87,7 +88,7 @@ class Loop:
         self._iterate, self._objective = Iterate(x, math.inf), math.nan
         self._judged: tuple[Iterate, float, Multipliers | None] | None = None
         self._origin = max(self._problem.size_of(x), self._problem.length)
-        self._first = math.inf
+        self._start, self._first = x, math.inf
         self._monitor.begin(x)
         cause = ""
         try:
@@ -126,7 +127,7 @@ class Loop:
                 threshold = iterate.residual * max(min(settings.tol / stationarity, 0.5), 1e-3)
                 next_look = count + max(count // 2, 20)
             if violation <= settings.tol and self._has_gone(_DIVERGED):
-                return Ending.DIVERGED
+                return Ending.LEVELLED if self._has_levelled() else Ending.DIVERGED
             if monitor.exhausted or count >= budget:
                 return Ending.ITERATIONS
             progress.note(objective, iterate.residual, violation)
@@ -146,6 +147,13 @@ class Loop:
             return True
         far = self._problem.size_of(self._iterate.x) > factor * self._origin
         return far and self._objective < self._first
+
+    def _has_levelled(self) -> bool:
+        """Whether the second half of the way from the start gained next to nothing."""
+        value = self._problem.model.value
+        late = value((self._start + self._iterate.x) / 2) - self._objective
+        whole = max(value(self._start), self._first) - self._objective
+        return abs(late) <= 1e-5 * whole < math.inf
 
     def _stationarity(self) -> tuple[float, Multipliers | None]:
         iterate, exact = self._iterate, self._algorithm.exact_prox
@@ -174,4 +182,5 @@ class Loop:
             ending = Ending.STALLED
         certificate = Certificate(stationarity, violation)
         run = Run(ending, iterate, self._objective, certificate, multipliers, cause)
-        return replace(run, drifted=violation <= tol and self._has_gone(_DRIFTED))
+        drifted = violation <= tol and self._has_gone(_DRIFTED) and not self._has_levelled()
+        return replace(run, drifted=drifted)

@@ -44,6 +44,8 @@ def status_of(
         if problem.is_convex and _proves(proved_unbounded, problem, settings):
             return UNBOUNDED, f"The objective is unbounded. {advice}"
         return UNBOUNDED_INACCURATE, f"The objective kept improving as the point ran away. {advice}"
+    if ending is Ending.LEVELLED:
+        return OPTIMAL_INACCURATE, f"{what} No point may attain its limit: add bounds or a penalty."
     if ending is Ending.ITERATIONS:
         return USER_LIMIT, f"{what} Raise max_iter, or solve again to go on from the point reached."
     if not feasible and not problem.has_convex_constraints:
