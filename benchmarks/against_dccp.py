@@ -1,5 +1,6 @@
 """The three nonconvex examples, solved by dcmodel and by dccp over several seeds."""
 
+import contextlib
 import runpy
 import time
 from pathlib import Path
@@ -27,7 +28,8 @@ def _attempt(build, solve, seed):
     """The time taken, and the objective if the point is feasible."""
     began = time.perf_counter()
     objective, constraints, _ = build(seed)
-    solve(objective, constraints, seed)
+    with contextlib.suppress(cp.SolverError):  # the point left behind is judged like any other
+        solve(objective, constraints, seed)
     seconds = time.perf_counter() - began
     if objective.value is None or max(np.max(c.violation()) for c in constraints) > 1e-4:
         return seconds, np.nan
