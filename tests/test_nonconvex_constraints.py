@@ -145,3 +145,15 @@ def test_refusals():
         ProxLinear(form="2")
     with pytest.raises(dc.DCError, match="growth"):
         CCP(growth=0.5)
+
+
+@pytest.mark.parametrize("lower", [-np.inf, 0.0])
+def test_signs_are_feasible_and_no_single_flip_is_better(lower):
+    rng = np.random.default_rng(0)
+    A, b, x = rng.standard_normal((30, 30)), 5 * rng.standard_normal(30), cp.Variable(30)
+    problem = dc.Problem(dc.Minimize(cp.norm(A @ x - b)), [cp.square(x) == 1, x[:5] >= lower])
+    value, signs = problem.solve(), np.sign(x.value)
+    assert problem.status == cp.OPTIMAL
+    assert x.value == pytest.approx(signs, abs=1e-7)
+    flipped = (signs * (1 - 2 * np.eye(30)))[0 if lower < 0 else 5 :]
+    assert np.linalg.norm(flipped @ A.T - b, axis=1).min() > value

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcmodel.acceleration.boundary import approach_boundary
 from dcmodel.acceleration.merit import Merit
 from dcmodel.acceleration.sequential import Descent, Schedule
 from dcmodel.errors import ProvedInfeasible, StepFailed
@@ -19,7 +20,7 @@ from dcmodel.functions.sizes import natural_sizes
 from dcmodel.functions.violation import infeasibility
 from dcmodel.structure.decomposition import Decomposition
 
-_FIRM, _FORCE = 3.0, 1e6  # penalties, as multiples of the balanced one
+_FIRM, _HOLD, _FORCE = 3.0, 1e3, 1e6  # penalties, as multiples of the balanced one
 # Moves of the start for each forced run, off any point at which a row is flat or trapped.
 _NUDGES = (0.1, 1.0, 1.0)
 # Within this relative violation, tangents model an equality well.
@@ -38,7 +39,12 @@ def staged_descent(
         needed = 3 * largest(known / merit.balanced_penalties(merit.at(x)))
         gentle = replace(schedule, strength=np.fmax(needed, schedule.strength))
     elif curved and infeasibility(model, model.graph.at(x)) > _NEAR:
-        start, gentle = yield from _approach(problem, x, settings, schedule)
+        automatic = schedule == Schedule()
+        reached = (yield from approach_boundary(problem, x, settings)) if automatic else None
+        if reached is None:
+            start, gentle = yield from _approach(problem, x, settings, schedule)
+        else:
+            start, gentle = reached, replace(schedule, strength=_HOLD)
     elif curved:
         gentle = replace(schedule, strength=_FIRM)
     end = yield from Descent(merit, gentle).iterates(start)
@@ -80,11 +86,7 @@ def _halved(model: Model) -> Model:
             constraints += [Rows(_as_bounds(model, half) or half) for half in halves]
         else:
             constraints.append(replace(rows, form=form))
-    used = np.flatnonzero(model.weights)
-    terms = Form([Pick(used, model.weights[used])], np.zeros(used.size))
-    return Model(
-        model.graph, [terms.weighted_sum(np.ones(used.size)).shifted(model.constant)], constraints
-    )
+    return model.subject_to(constraints)
 
 
 def _as_bounds(model: Model, form: Form) -> Form | None:

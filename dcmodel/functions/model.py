@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -14,7 +15,7 @@ from dcmodel.functions.arrays import Array, Sparse
 from dcmodel.functions.curvature import Curvature
 from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Graph, Point
-from dcmodel.functions.linear import touched
+from dcmodel.functions.linear import Pick, touched
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,28 @@ class Model:
 
     def value(self, x: Array) -> float:
         return self.value_at(self.graph.at(x))
+
+    def about(self, origin: Array) -> Model:
+        """The same model as a function of x - origin."""
+        z, moved = np.pad(origin, (0, self.place.size - self.n)), copy(self)
+
+        def shifted(form: Form) -> Form:
+            return form.shifted(form.linear.dot(z))
+
+        moved.graph = Graph(self.n, [replace(n, arg=shifted(n.arg)) for n in self.graph.nodes])
+        moved.constant += float(self.weights[: self.n] @ origin)
+        moved.constraints = tuple(replace(c, form=shifted(c.form)) for c in self.constraints)
+        moved.inequalities, moved.equalities = copy(self.inequalities), copy(self.equalities)
+        for stack in (moved.inequalities, moved.equalities):
+            stack.form = shifted(stack.form)
+        return moved
+
+    def subject_to(self, constraints: Sequence[Rows]) -> Model:
+        """The same objective under other constraints, whose forms are over this graph."""
+        used = np.flatnonzero(self.weights)
+        terms = Form([Pick(used, self.weights[used])], np.zeros(used.size))
+        objective = terms.weighted_sum(np.ones(used.size)).shifted(self.constant)
+        return Model(self.graph, [objective], constraints)
 
     def no_multipliers(self) -> Multipliers:
         return Multipliers(np.zeros(self.inequalities.size), np.zeros(self.equalities.size))

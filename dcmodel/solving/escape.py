@@ -17,6 +17,7 @@ from dcmodel.algorithms.steps import natural_step
 from dcmodel.dispatch import METHODS, choose
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array, generic_vector, norm
+from dcmodel.functions.elementwise import Abs, Pos
 from dcmodel.functions.graph import Function
 from dcmodel.functions.settings import Settings
 from dcmodel.functions.sizes import Sizes
@@ -154,7 +155,7 @@ class Surroundings:
         if not self.every_piece_checked and not problem.is_prox_simple:
             return True
         if not (problem.is_prox_simple and problem.n <= _SMALL_MODEL):
-            return not self._generic
+            return not self._generic and not self._is_sharp()
         if problem.f.work + problem.g.work > _SMALL_WORK:
             return not self._generic
         x, h = self._run.x, problem.h
@@ -175,6 +176,16 @@ class Surroundings:
         values = np.linalg.eigvalsh(basis.T @ bend)
         # With no curvature along some direction, a higher derivative may still descend.
         return bool(values[0] <= 1e-9 * values[-1])
+
+    def _is_sharp(self) -> bool:
+        """Whether far more kinks bear on x than it has entries, which leaves no room to curve."""
+        found, nodes = self._run.multipliers, self._problem.model.graph.nodes
+        kinks = 0
+        for index, slopes in found.subgradients.items() if found else ():
+            if isinstance(kernel := nodes[index].kernel, Abs | Pos):
+                low, high = kernel.slopes
+                kinks += int(((slopes > low + 1e-3) & (slopes < high - 1e-3)).sum())
+        return kinks >= 2 * self._problem.n
 
     def _past_a_saddle(self) -> Iterator[Array]:
         """Nudge x each way and watch the method: at a minimum it comes back."""
