@@ -70,12 +70,14 @@ class Opaque(Kernel):
             if np.isfinite(row).all():
                 expression, constraints = self.in_cvxpy(cp, row)
                 problem = cp.Problem(cp.Minimize(expression), constraints)
+                # `Problem.solve` would warn the user about a problem that is not theirs.
                 try:
-                    problem.solve(solver=cp.CLARABEL)
+                    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+                    found = chain.invert(chain.solve_via_data(problem, data), inverse)
                 except cp.SolverError:
                     return solved[1:]
-                if problem.status in cp.settings.SOLUTION_PRESENT:
-                    solved = solved[0], problem.solution.opt_val, -constraints[0].dual_value
+                if found.status in cp.settings.SOLUTION_PRESENT:
+                    solved = solved[0], found.opt_val, -np.ravel(found.dual_vars[constraints[0].id])
             self._solved = solved
         return solved[1:]
 

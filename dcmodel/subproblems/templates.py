@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import threading
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -56,7 +57,10 @@ def _compiled(kernel: Kernel, width: int) -> Template | None:
         return None
     expression, constraints = written if isinstance(written, tuple) else (written, [])
     problem = cp.Problem(cp.Minimize(cp.sum(expression)), constraints)
-    data, _, inverse = problem.get_problem_data("CLARABEL", solver_opts={"use_quad_obj": False})
+    with warnings.catch_warnings():
+        # CVXPY says this of many second-order cones, which kernels choose only if they are exact.
+        warnings.filterwarnings("ignore", ".* is being approximated")
+        data, _, inverse = problem.get_problem_data("CLARABEL", solver_opts={"use_quad_obj": False})
     A, b, c, cones = sp.csc_array(data["A"]), data["b"], data["c"], _cones(data["dims"])
     argument = data["param_prob"].var_id_to_col[u.id] + np.arange(width)
     own, costed = np.setdiff1d(np.arange(c.size), argument), np.flatnonzero(c)

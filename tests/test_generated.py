@@ -1,0 +1,61 @@
+"""Random models, solved with defaults and judged by CVXPY. `--models 2000` is the long mode."""
+
+from collections import Counter
+
+import pytest
+from generated_judge import verdict
+from generated_models import generated
+from hypothesis import HealthCheck, Phase, given, seed, settings
+from hypothesis import strategies as st
+
+# Not `integers`, which favours the constants in the source, so that any edit would change the draw.
+NUMBERS = st.binary(min_size=5, max_size=5).map(lambda drawn: int.from_bytes(drawn, "big"))
+
+
+def _outcome(number):
+    """The model's fate, its status, and what went wrong. One fault must not end the count."""
+    model = generated(number)
+    try:
+        return model.fate, verdict(model), ""
+    except AssertionError as error:
+        return model.fate, "FALSE", str(error).splitlines()[0]
+    except Exception as error:
+        return model.fate, "CRASH", repr(error)
+
+
+@pytest.fixture(scope="module")
+def outcomes(pytestconfig):
+    found, chosen_seed = {}, pytestconfig.getoption("--model-seed")
+
+    @seed(chosen_seed)
+    @settings(
+        max_examples=pytestconfig.getoption("--models"),
+        phases=[Phase.generate],  # a smaller number is not a simpler model
+        database=None,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(NUMBERS)
+    def solve(number):
+        number += chosen_seed << 40
+        found[number] = _outcome(number)
+
+    solve()
+    return found
+
+
+def test_no_crash_and_no_false_answer(outcomes):
+    assert not {f"generated({number})": fault for number, (*_, fault) in outcomes.items() if fault}
+
+
+def test_nearly_all_solvable_models_are_solved(outcomes, capsys):
+    counts = Counter(outcome[:2] for outcome in outcomes.values())
+    solvable = {n: status for n, (fate, status, _) in outcomes.items() if fate == "solvable"}
+    missed = {n: status for n, status in solvable.items() if status != "optimal"}
+    with capsys.disabled():
+        print(f"\n{len(outcomes)} generated models")
+        for (fate, status), count in sorted(counts.items()):
+            print(f"  {fate:12}{status:24}{count:5}")
+        for number, status in missed.items():
+            print(f"  not solved: generated({number}), {status}")
+    assert len(missed) <= 1 + 0.01 * len(solvable)
