@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dcmodel.functions.arrays import Array
@@ -40,3 +40,6 @@ class Iterate:
     auxiliary: Mapping[str, Any] = field(default_factory=dict)  # the paper's other sequences
     infeasibility: float | None = None  # if the method has it at no cost
     smoothed: bool = False  # the residual is that of a smoothed model, not of this one
+
+    def shifted(self, by: Array) -> Iterate:
+        return replace(self, x=self.x + by, concave_slope=None)

@@ -1,8 +1,13 @@
-"""How large the numbers in a model are, in a way that follows any change of units."""
+"""How large the numbers in a model are, in a way that follows any change of units.
+
+These sizes are per entry, follow constants through nested atoms, and scale conic programs and
+violations. `structure.scales` gives first-order methods a metric from the curvature instead.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import combinations
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,10 +17,14 @@ from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Point
 from dcmodel.functions.linear import Block
 from dcmodel.functions.model import Model
+from dcmodel.functions.multivariate import QuadraticForm
 
 # A quantity that vanishes is still measured against this share of what it is made from.
 FLOOR = 1e-3
+# A bound this many times further out than the rest of the data suggest is only a safeguard.
+LOOSE = 1e3
 _SAMPLED_ENTRIES = 20_000
+_BALANCED_ROWS = 4
 _natural: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()
 
 
@@ -45,13 +54,13 @@ class _Votes:
             self._count += np.bincount(cols, minlength=self._count.size)
 
 
-def _vote(model: Model, known: Array | None) -> Array:
+def _vote(model: Model, inequalities: Form, known: Array | None = None) -> Array:
     def from_known(form: Form) -> Array | float:
         return 0.0 if known is None else np.sqrt(form.linear.row_squares(known**2))
 
     votes = _Votes(model.graph.size)
-    for stack in (model.inequalities, model.equalities):
-        votes.cast(stack.form, from_known(stack.form))
+    for form in (inequalities, model.equalities.form):
+        votes.cast(form, from_known(form))
     for node in reversed(model.graph.nodes):
         kernel, default = node.kernel, from_known(node.arg)
         if kernel.degree:
@@ -65,13 +74,70 @@ def _vote(model: Model, known: Array | None) -> Array:
     return votes.sizes
 
 
+def _balance(model: Model, weights: Array) -> Array:
+    """Per variable, the size at which its terms of least and greatest degree in weights @ z are
+    equal, or zero if it has terms of only one degree."""
+    n = model.n
+    squares = {1.0: weights[:n] ** 2}
+    for node in model.graph.nodes:
+        degree, used = node.kernel.degree, np.abs(weights[node.outputs])
+        if degree and degree > 0 and not node.arg.level and used.any():
+            each = np.repeat(used ** (2 / degree), node.width)
+            if isinstance(node.kernel, QuadraticForm):
+                each *= abs(node.kernel.matrix.array.diagonal()).max()
+            alike = float(each[0]) if (each == each[0]).all() else each
+            node.arg.linear.add_squares(squares.setdefault(degree, np.zeros(n)), alike)
+    sizes, degrees = np.zeros(n), sorted(squares)
+    for low, high in combinations(degrees, 2):
+        both = (squares[low] > 0) & (squares[high] > 0)
+        logs = low * np.log(squares[low][both]) - high * np.log(squares[high][both])
+        sizes[both] = np.maximum(sizes[both], np.exp(logs / (2 * (high - low))))
+    return sizes
+
+
+def _balanced(model: Model) -> Array:
+    """Sizes for a model without constants, from its objective and a few curved rows."""
+    sizes = _balance(model, model.weights)
+    for form in (model.equalities.form, model.inequalities.form):
+        if form.level and not sizes.all():
+            curved = form.linear.row_squares(np.arange(model.graph.size) >= model.n)
+            for row in np.flatnonzero(curved)[:_BALANCED_ROWS]:
+                weights = np.zeros(model.graph.size)
+                form.linear.add_transposed(weights, 1.0 * (np.arange(form.size) == row))
+                sizes = np.where(sizes > 0, sizes, _balance(model, weights))
+    return sizes
+
+
+def _suggested(model: Model, inequalities: Form) -> Array:
+    """Sizes from constants, then from balances, each passed on along rows. Zero if unknown."""
+    n, sizes = model.n, _vote(model, inequalities)
+    if sizes.any() and not sizes[:n].all():
+        sizes = np.where(sizes > 0, sizes, _vote(model, inequalities, sizes))
+    if not sizes[:n].all():
+        sizes[:n] = np.where(sizes[:n] > 0, sizes[:n], _balanced(model))
+    if sizes.any() and not sizes[:n].all():
+        for node in model.graph.nodes:
+            if (degree := node.kernel.degree or 0) > 0:
+                spans = node.arg.linear.row_squares(sizes**2).reshape(-1, node.width)
+                sizes[node.outputs] = spans.sum(axis=1) ** (degree / 2)
+        sizes = np.where(sizes > 0, sizes, _vote(model, inequalities, sizes))
+    return sizes[:n]
+
+
+def firm_sizes(model: Model) -> Array:
+    """The sizes suggested by all but the rows that the origin has room in; zero if unknown."""
+    rows = model.inequalities.form
+    return _suggested(model, rows.take(np.flatnonzero(rows.offset >= 0)))
+
+
 def natural_sizes(model: Model) -> Array:
     """The size of each variable that the model's constants suggest; one if they say nothing."""
     if model not in _natural:
-        sizes = _vote(model, None)
-        if sizes.any() and not sizes[: model.n].all():
-            sizes = np.where(sizes > 0, sizes, _vote(model, sizes))
-        _natural[model] = np.where(sizes > 0, sizes, 1.0)[: model.n]
+        sizes = _suggested(model, model.inequalities.form)
+        if (model.inequalities.form.offset < 0).any():
+            firm = firm_sizes(model)
+            sizes = np.where((firm > 0) & (sizes > LOOSE * firm), LOOSE * firm, sizes)
+        _natural[model] = np.where(sizes > 0, sizes, 1.0)
     return _natural[model]
 
 

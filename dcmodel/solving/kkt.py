@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from dcmodel.functions.arrays import EPSILON, TINY, Array, generic_vector, largest
+from dcmodel.functions.arrays import EPSILON, TINY, Array, generic_vector, largest, norm
+from dcmodel.functions.graph import Point
 from dcmodel.functions.model import Multipliers
 from dcmodel.functions.settings import Iterate
 from dcmodel.structure.decomposition import Decomposition
@@ -15,6 +16,7 @@ from dcmodel.structure.decomposition import Decomposition
 _CANCELLING = 1e-2
 # Forces that vanish at the solution are measured this share of x away from it.
 _NEARBY = 1e-4
+_MOST_UPHEAVAL = 1e-2
 # The test step moves x by this share of its size, so a bound is active only if x is on it.
 _REACH = 1e-3
 
@@ -28,14 +30,15 @@ def kkt_residual(problem: Decomposition, iterate: Iterate) -> tuple[float, Multi
     size = problem.size_of(x)
     smooth, concave = problem.f.graph.at(x), problem.g.graph.at(x)
     force = smooth.gradient(problem.f.weights)
-    scale = np.abs(force) + np.fmax(smooth.force_sizes(problem.f.weights), _nearby(problem, x))
+    nearby, share = _nearby(problem, smooth)
+    scale = np.abs(force) + np.fmax(smooth.force_sizes(problem.f.weights), nearby)
     scale += _CANCELLING * (concave.force_sizes(problem.g.weights) + h.slope_sizes())
     equality = (iterate.multipliers or problem.model.no_multipliers()).equality
     if rows:
         reaction = rows.A.T @ equality[rows.rows]
         force, scale = force + reaction, scale + np.abs(reaction)
     free = (x > h.lower) & (x < h.upper)
-    scale += _NEARBY * largest((scale * problem.units)[free]) / problem.units + TINY**0.5
+    scale += share * largest((scale * problem.units)[free]) / problem.units + TINY**0.5
     step = h.uniform(_REACH * size * problem.units / scale)
 
     slopes = [concave.gradient(problem.g.weights)]
@@ -56,11 +59,11 @@ def kkt_residual(problem: Decomposition, iterate: Iterate) -> tuple[float, Multi
     return best, Multipliers(found.inequality, equality, found.subgradients)
 
 
-def _nearby(problem: Decomposition, x: Array) -> Array | float:
-    """The smooth forces a short way from x, inside the box and the domains."""
+def _nearby(problem: Decomposition, here: Point) -> tuple[Array | float, float]:
+    """The smooth forces a short way off, inside the box and the domains, and how short it is."""
     if not problem.f.graph.nodes and not problem.g:
-        return 0.0
-    h, generic = problem.h, generic_vector(x.size)
+        return 0.0, _NEARBY
+    h, x, generic = problem.h, here.x, generic_vector(here.x.size)
     # Far along a ray of descent, x's own size would excuse any residual.
     distance = _NEARBY * min(problem.size_of(x), 1e3 * problem.length)
     move = distance * problem.units * generic
@@ -71,5 +74,18 @@ def _nearby(problem: Decomposition, x: Array) -> Array | float:
     for probe in (x + move, x - move, x * (1 + _NEARBY * generic)):
         point = problem.f.graph.at(probe)
         if math.isfinite(problem.f.value_at(point)):
-            return point.force_sizes(problem.f.weights)
-    return 0.0
+            if (excess := _upheaval(here, point) / _MOST_UPHEAVAL) > 1:
+                point = problem.f.graph.at(x + (probe - x) / excess)
+            return point.force_sizes(problem.f.weights), _NEARBY / max(excess, 1.0)
+    return 0.0, _NEARBY
+
+
+def _upheaval(here: Point, there: Point) -> float:
+    """The largest relative change in the argument of an outer atom. A step that is short for x
+    as a whole can be very long for a tiny factor of a product."""
+    changes = [
+        norm((v - u).ravel()) / (norm(u.ravel()) + norm(node.arg.offset))
+        for node, u, v in zip(here.graph.nodes, here.args, there.args, strict=True)
+        if node.arg.level and node.arg.offset.any()
+    ]
+    return max(changes, default=0.0)

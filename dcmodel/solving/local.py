@@ -17,6 +17,8 @@ from dcmodel.solving.escape import Surroundings
 from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.loop import Ending, Loop, Run
 from dcmodel.solving.monitor import Monitor
+from dcmodel.structure.decomposition import Decomposition
+from dcmodel.structure.origin import nearer_origin
 
 _MOST_ESCAPES = 200
 _MOST_FRUITLESS_EXITS = 3
@@ -61,6 +63,35 @@ class LocalSolve:
         A point whose value is not below `bar` is of no use, so less is done to improve it.
         """
         self._run = self._converge(x, self._settings)
+        return self._recentred(generic, bar) or self._conclude(generic, bar)
+
+    def _recentred(self, generic: bool, bar: float) -> Outcome | None:
+        """The outcome of going on from an origin among the data, if they are far from zero."""
+        first, model, monitor = self._run, self._problem.model, self._monitor
+        settled = first.ending in (Ending.CERTIFIED, *_UNFINISHED) and not first.drifted
+        if not (settled and self._settings.accelerate and self._algorithm.automatic):
+            return None
+        if (origin := nearer_origin(model, first.x)) is None:
+            return None
+        problem = Decomposition(model.about(origin))
+        if problem.is_prox_simple != self._problem.is_prox_simple or problem.h.empty:
+            return None
+        settings = replace(self._settings, warm=first.multipliers, memory={})
+        again = LocalSolve(Landscape(problem), self._algorithm, settings, monitor)
+        monitor.origin, again._notes = origin, self._notes
+        run = again._run = again._converge(first.x - origin, settings)
+        if first.ending is Ending.CERTIFIED and run.ending in _UNFINISHED and not run.drifted:
+            # Where the data are all but fitted, the finer scale may be one of rounding errors.
+            gain = first.objective - run.objective
+            if not gain > settings.tol * abs(first.objective) and not monitor.exhausted:
+                monitor.origin = None
+                return None
+        outcome = again._conclude(generic, bar)
+        iterate = outcome.run.iterate.shifted(origin)
+        run = replace(outcome.run, iterate=iterate, objective=model.value(iterate.x))
+        return replace(outcome, run=run)
+
+    def _conclude(self, generic: bool, bar: float) -> Outcome:
         if self._run.ending is Ending.CERTIFIED:
             self._kind: Kind = "critical"
             try:

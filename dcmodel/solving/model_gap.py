@@ -12,6 +12,7 @@ from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.model import Multipliers
 from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.functions.sizes import LOOSE, Sizes, natural_sizes
 from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import LocalModel
@@ -37,7 +38,9 @@ def model_gap(
     here = merit.at(x)
     if not math.isfinite(here.cost):
         return math.inf, known
-    scale = here.sizes.objective
+    scale, most = here.sizes.objective, LOOSE * natural_sizes(problem.model)
+    if (here.sizes.x > most).any():  # far out along a valley, x's own size would excuse any gap
+        scale = min(scale, Sizes(problem.model, here.point, np.fmin(here.sizes.x, most)).objective)
     hinted = 10 * np.abs(np.r_[known.inequality, known.equality])
     # A published method is judged by the subgradient it would choose itself.
     point = break_ties(here.point) if settings.accelerate else here.point

@@ -33,6 +33,8 @@ class Monitor:
         self.records: list[Record] = []
         self._began = time.perf_counter()
         self._start: Array | None = None
+        self.origin: Array | None = None  # which the points that it is given are measured from
+        self.latest: Iterate | None = None
 
     @property
     def exhausted(self) -> bool:
@@ -40,10 +42,11 @@ class Monitor:
 
     def begin(self, x: Array) -> None:
         """Note that a run begins at x."""
-        self._start = x
+        self._start = x if self.origin is None else x + self.origin
 
     def record(self, iterate: Iterate, objective: float, infeasibility: float) -> bool:
         """Note an iterate, and say whether a watcher asks to stop."""
+        self.latest = iterate = iterate if self.origin is None else iterate.shifted(self.origin)
         seconds = time.perf_counter() - self._began
         record = Record(len(self.records) + 1, objective, iterate.residual, infeasibility, seconds)
         if iterate.x.size <= DRAWABLE:

@@ -1,6 +1,13 @@
-"""The natural size of each variable, read from the data."""
+"""The metric of first-order methods: a unit for each variable, and one length for them all.
+
+Units come from the curvature, and use only column norms, which large matrices have cached.
+`functions.sizes` reads entries instead, and is asked here only if no constant gives a length.
+"""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,6 +16,7 @@ from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Node
 from dcmodel.functions.model import Model
 from dcmodel.functions.multivariate import QuadraticForm
+from dcmodel.functions.sizes import LOOSE, firm_sizes
 
 # Variables whose sizes differ by less than this share one unit, so steps stay scalar.
 _ALIKE = 30.0
@@ -26,13 +34,8 @@ def variable_units(model: Model) -> Array:
     curvature, other = curvature[: model.n], other[: model.n]
     known = curvature > 0
     if not known.all():
-        other = other + _constraint_squares(model)
-        both = known & (other > 0)
-        if both.any():
-            other *= np.median(curvature[both] / other[both])
-        elif known.any() and other.any():
-            other *= np.median(curvature[known]) / np.median(other[other > 0])
-        curvature = np.where(known, curvature, other)
+        other = other + _matched(_constraint_squares(model), other)
+        curvature = np.where(known, curvature, _matched(other, curvature))
         known = curvature > 0
     if not known.any() or curvature.max() <= _ALIKE**2 * curvature[known].min():
         return np.ones(model.n)
@@ -40,6 +43,15 @@ def variable_units(model: Model) -> Array:
     units = np.ones(model.n)
     units[known] = np.exp(np.clip((logs.mean() - logs) / 2, -30, 30))
     return units
+
+
+def _matched(squares: Array, target: Array) -> Array:
+    """`squares` in the units of `target`, which has zeros where it is unknown."""
+    if not (squares.any() and target.any()):
+        return squares
+    if (both := (squares > 0) & (target > 0)).any():
+        return squares * np.median(target[both] / squares[both])
+    return squares * (np.median(target[target > 0]) / np.median(squares[squares > 0]))
 
 
 def _entry_curvatures(node: Node, weights: Array) -> Array | float:
@@ -61,11 +73,22 @@ def _constraint_squares(model: Model) -> Array:
 def natural_length(model: Model, units: Array) -> float:
     """How many units the variables must move for their atoms to reach the data's constants."""
     reaches = [_reach(node.arg, units) for node in model.graph.nodes if not node.arg.level]
-    for stack in (model.inequalities, model.equalities):
-        if stack.size and stack.form.offset.any():
-            reaches.append(_typical_distance(model, stack.form, units))
-    logs = sorted(np.log(reach) for reach in reaches if 0 < reach < np.inf)
-    return float(np.exp((logs[len(logs) // 2] + logs[(len(logs) - 1) // 2]) / 2)) if logs else 1.0
+    reaches.append(_typical_distance(model, model.equalities.form, units))
+    firm = _middle(reaches) or _middle(firm_sizes(model) / units)
+    bound = _typical_distance(model, model.inequalities.form, units)
+    if not bound:
+        return firm or 1.0
+    if firm and (model.inequalities.form.offset < 0).any():
+        bound = min(bound, LOOSE * firm)
+    return _middle([*reaches, bound]) or 1.0
+
+
+def _middle(lengths: Iterable[float]) -> float:
+    """The geometric median of those that are positive and finite, or zero if none is."""
+    found = sorted(length for length in lengths if 0 < length < math.inf)
+    if not found:
+        return 0.0
+    return math.sqrt(found[len(found) // 2]) * math.sqrt(found[(len(found) - 1) // 2])
 
 
 def _reach(form: Form, units: Array) -> float:
@@ -79,6 +102,8 @@ def _reach(form: Form, units: Array) -> float:
 
 def _typical_distance(model: Model, form: Form, units: Array) -> float:
     """The median over rows of the move that would cancel the row's constant."""
+    if not form.offset.any():
+        return 0.0
     # An atom of degree d changes like length ** d, so rows are compared degree by degree.
     by_degree = {1.0: np.zeros(model.graph.size)}
     by_degree[1.0][: model.n] = units**2
