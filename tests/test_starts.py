@@ -104,7 +104,7 @@ def test_unboundedness_from_a_later_start_is_reported():
 
 
 def test_a_feasible_start_beats_an_infeasible_one():
-    x = cp.Variable(value=1.0)
+    x = cp.Variable(value=1.2)
     constraint = cp.power(x, 4) - 2 * cp.square(x) + x + 1.5 <= 0
     roots = np.roots([1, 0, -2, 1, 1.5])
     problem = dc.Problem(dc.Maximize(x), [constraint])
