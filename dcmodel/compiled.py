@@ -156,8 +156,9 @@ class Compiled:
         except OutOfTime:
             x = np.where(np.isnan(given), default_start(problem), given)
             return self._without_a_run(Ending.TIME, x, settings)
-        generic = resumed or bool(np.isnan(given).all())
-        return LocalSolve(self._landscape, method, settings, monitor).solve(x, generic)
+        settings = replace(settings, cold=bool(np.isnan(given).all()))
+        local = LocalSolve(self._landscape, method, settings, monitor)
+        return local.solve(x, generic=resumed or settings.cold)
 
     def _fits(self, run: Run) -> bool:
         model, found = self.problem.model, run.multipliers

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from dcmodel.acceleration.descent import descend
 from dcmodel.acceleration.multipliers import Estimate, method_of_multipliers
-from dcmodel.acceleration.splitting import FULL_ACCURACY, Splitting
+from dcmodel.acceleration.splitting import FULL_ACCURACY, Landing, Splitting
 from dcmodel.acceleration.working_set import WorkingSets, suits_working_sets
 from dcmodel.functions.arrays import Array, largest, squared
 from dcmodel.functions.model import Multipliers
@@ -16,6 +18,7 @@ from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.structure.decomposition import Decomposition
 
 _INEXACTNESS = 1e-2
+_CONVEX_STEPS, _ROUGH = 20, 3e-2
 
 
 def accelerated_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
@@ -42,7 +45,7 @@ def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> I
         splitting.multipliers = settings.warm.equality[rows.rows] * rows.lengths
     unpriced = np.zeros(problem.model.inequalities.size)
     row_units = np.sqrt(squared(rows.unit_A) @ problem.units**2)
-    for point, objective, residual, y in _on_equalities(problem, splitting, x, settings.tol):
+    for point, objective, residual, y in _on_equalities(problem, splitting, x, settings):
         size = max(problem.size_of(point), 0.05 * largest(point / problem.units))
         violation = largest(rows.misfit(point) / row_units) / size
         multipliers = Multipliers(unpriced, rows.spread(y / rows.lengths))
@@ -52,14 +55,47 @@ def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> I
 
 
 def _on_equalities(
-    problem: Decomposition, splitting: Splitting, x: Array, tol: float
+    problem: Decomposition, splitting: Splitting, x: Array, settings: Settings
 ) -> Iterator[Estimate]:
+    step = None
     # With no curvature to shorten the steps, each projection is a large linear program.
     if not splitting.projects_cheaply and not problem.f.graph.nodes:
         x = yield from method_of_multipliers(splitting, x)
-    for landing, residual in descend(splitting, x):
-        price = landing.multipliers @ problem.equalities.misfit(landing.x)
-        yield landing.x, landing.objective - price, residual, landing.multipliers
+    elif settings.cold and settings.warm is None and splitting.g and splitting.h:
+        x, step = yield from _towards_convex_solution(splitting, x)
+    for landing, objective, residual in _projected(splitting, x, step, settings.tol):
+        yield landing.x, objective, residual, landing.multipliers
+
+
+def _towards_convex_solution(
+    splitting: Splitting, x: Array
+) -> Generator[Estimate, None, tuple[Array, float]]:
+    """Steps without g, as in DCA's first subproblem from a zero slope.
+
+    Otherwise g's slope at an arbitrary start helps to decide which vertex the run ends at.
+    """
+    g, splitting.g = splitting.g, None
+    assert g is not None
+    steps = _projected(splitting, x, None, 0.0, jumps=False)
+    for landing, objective, residual in itertools.islice(steps, _CONVEX_STEPS):
+        yield landing.x, objective - g(landing.x), max(residual, _ROUGH), landing.multipliers
+        if residual <= _ROUGH:
+            break
+    splitting.g = g
+    return landing.x, landing.step
+
+
+def _projected(
+    splitting: Splitting, x: Array, step: float | None, tol: float, jumps: bool = True
+) -> Iterator[tuple[Landing, float, float]]:
+    """Landings, with their objectives and residuals, that meet the equalities ever more exactly."""
+    rows, inexactness, last = splitting.equalities, _INEXACTNESS, math.inf
+    assert rows is not None
+    for landing, residual in descend(splitting, x, step, jumps):
+        yield landing, landing.objective - landing.multipliers @ rows.misfit(landing.x), residual
+        if landing.objective > last:  # the errors have begun to drive the steps
+            inexactness /= 2
+        last = landing.objective
         # While steps are long, meeting the equalities exactly is wasted work.
-        loose = _INEXACTNESS * min(residual, 0.1) if residual > 100 * tol else 0.0
+        loose = inexactness * min(residual, 0.1) if residual > 100 * tol else 0.0
         splitting.accuracy = max(loose, FULL_ACCURACY)

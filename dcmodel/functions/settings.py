@@ -19,6 +19,7 @@ class Settings:
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     deadline: Deadline = field(default_factory=Deadline)
     warm: Multipliers | None = None  # from an earlier solve of a model of the same shape
+    cold: bool = False  # nobody chose the start, so a method may look for a better one
     # What methods keep from one solve of a problem to the next, such as factorisations.
     memory: dict[str, Any] = field(default_factory=dict)
 

@@ -10,7 +10,6 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, largest
@@ -20,7 +19,7 @@ from dcmodel.prox.jacobian import Jacobian
 from dcmodel.prox.joint import JointProx
 from dcmodel.prox.normal import NormalEquations
 
-_NEWTON_STEPS, _LBFGS_STEPS, _MEMORY = 30, 300, 30
+_NEWTON_STEPS, _LBFGS_STEPS, _SEARCH_STEPS, _MEMORY = 30, 300, 80, 30
 # Multipliers that push this many times as far as the data reach show there is no feasible point.
 _FAR = 1e8
 _ROUGH = 1e-3  # the accuracy of the easier problems that lead up to a hard one
@@ -170,7 +169,7 @@ class Dual:
                 trial.jacobian, damping, self.softness, trial.residual, share
             )
             before = trial.error
-            trial, length = self._search(trial, move, record, (0.0, 0.5))
+            trial, length = self._search(trial, move, record, (-0.9, 0.7))
             if length == 0:
                 return
             yield trial
@@ -202,25 +201,27 @@ class Dual:
         slope = float(start.residual @ move)
         if not slope > 0:
             return start, 0.0
-        push = self.step * (self.equations.transposed @ move)
-        trials = {0.0: start}
-
-        def excess(length: float) -> float:
-            if length not in trials:
-                trials[length] = self.at(start.y + length * move, start.pushed - length * push)
-            trial = trials[length]
+        pull = self.equations.transposed @ move
+        push, aim = self.step * pull, sum(window) / 2
+        length, short, long = 1.0, (0.0, 1.0), None  # lengths, with the share of the slope left
+        for _ in range(_SEARCH_STEPS):
+            trial = self.at(start.y + length * move, start.pushed - length * push)
             left = float(trial.residual @ move) / slope
             if trial.error <= 0.5 * record or window[0] <= left <= window[1]:
-                return 0.0
-            return left - sum(window) / 2
-
-        short, length = 0.0, 1.0
-        while (sign := excess(length)) > 0:
-            reach = length * largest(move * self._diagonal / self.equations.lengths)
-            if reach > _FAR * self._reach and not self.softness:
-                start.settled()
-                return start, 0.0
-            short, length = length, 10 * length
-        if sign < 0:
-            length = brentq(excess, short, length, xtol=TINY, maxiter=60, disp=False)
-        return (trials[length], length) if excess(length) == 0 else (start, 0.0)
+                return trial, length
+            short, long = ((length, left), long) if left > aim else (short, (length, left))
+            if long is None:
+                reach = length * largest(move * self._diagonal / self.equations.lengths)
+                if reach > _FAR * self._reach and not self.softness:
+                    start.settled()
+                    break
+                length *= 10
+                continue
+            # The slope is mostly piecewise linear, so its own derivative leads straight there.
+            fall = pull @ trial.jacobian.dot(push) if trial.jacobian else 0.0
+            fall += self.softness * (move @ move)
+            length = length + (left - aim) * slope / fall if fall > 0 else 0.0
+            if not short[0] < length < long[0]:
+                share = (short[1] - aim) / (short[1] - long[1])
+                length = short[0] + min(max(share, 0.1), 0.9) * (long[0] - short[0])
+        return start, 0.0
