@@ -28,7 +28,7 @@ _FEWEST_NEWCOMERS = 100
 _CONTINUATION = 0.3  # each stage's weight on h, relative to the last
 _STAGE_STEPS, _ROUND_STEPS, _FINAL_STEPS = 30, 70, 1000
 _MOST_REPEATS = 5  # of one stage
-_SETTLED = 0.05  # newcomers, as a share of the set
+_SETTLED, _HANDFUL = 0.05, 20  # newcomers, as a share of the set and as a number
 _NEARLY = 0.9
 # A start this near the kinks, relative to the natural length, is taken to be on them.
 _SNAP = 0.05
@@ -154,7 +154,7 @@ class WorkingSets:
         pushed = urge[urge > 0]
         room = max(_FEWEST_NEWCOMERS, count)
         bar = np.partition(pushed, -room)[-room] if pushed.size > room else TINY
-        return wanted | (urge >= bar), pushed.size <= _SETTLED * count
+        return wanted | (urge >= bar), pushed.size <= max(_SETTLED * count, min(count, _HANDFUL))
 
     def _restricted_to(self, wanted: Array, h: JointProx, x: Array, gradient: Array) -> _Part:
         problem, gram = self._problem, self._gram
