@@ -11,7 +11,7 @@ from atom_table import atom_page
 from pages import DOCS, LESSONS, run_blocks
 from PIL import Image
 
-NAMES = ("index", "modelling", "from-dccp", "pictures", "extending")
+NAMES = ("index", "modelling", "results", "from-dccp", "pictures", "extending")
 PAGES = [DOCS.parent / "README.md", *(DOCS / f"{name}.md" for name in NAMES), *LESSONS]
 
 
