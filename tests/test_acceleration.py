@@ -43,7 +43,7 @@ CONVEX = {
     "boxed": lambda x: (fit(x) + 2e-3 * cp.norm1(x), [x >= -0.2, x <= 0.5]),
     "unpenalised": lambda x: (fit(x) + 0.05 * cp.norm1(x[5:]), []),
     "logistic": lambda x: (
-        cp.sum(cp.logistic(-np.sign(D)[:, None] * C @ x)) + 0.3 * cp.norm1(x),
+        cp.sum(cp.logistic(-np.sign(D)[:, None] * C @ x)) + 0.2 * cp.norm1(x),
         [],
     ),
     "huber": lambda x: (cp.sum(cp.huber(C @ x - D, 0.05)) + 0.05 * cp.norm1(x), []),
@@ -130,6 +130,18 @@ def test_basis_pursuit_with_many_sparse_equalities():
     x = cp.Variable(3000)
     assert_solved_unaided(dc.Problem(dc.Minimize(dc.l1_minus_l2(x)), [A @ x == A @ signal]))
     assert x.value == pytest.approx(signal, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_inexact_projections_settle_on_a_vertex(seed):
+    rng = np.random.default_rng(seed)
+    A, x = rng.standard_normal((40, 160)), cp.Variable(160)
+    constraints = [A @ x == A @ rng.uniform(-1, 1, 160) / 160, cp.norm1(x) <= 2]
+    loss = cp.sum_squares(C[:40, :160] @ x - 5 * D[:40]) / 2
+    assert_solved_unaided(dc.Problem(dc.Minimize(loss - cp.norm2(x)), constraints))
+    convexified = loss - x.value / np.linalg.norm(x.value) @ x
+    ours = convexified.value
+    assert cp.Problem(cp.Minimize(convexified), constraints).solve(cp.CLARABEL) > ours - 1e-6
 
 
 def test_pivoting_solves_a_quadratic_with_kinks_and_bounds():
