@@ -119,6 +119,16 @@ class Model:
             stack.form = shifted(stack.form)
         return moved
 
+    def less_in_equalities(self, amounts: Array) -> Model:
+        """The same model with these amounts taken from the rows of `equalities`."""
+        other, rows = copy(self), copy(self.equalities)
+        rows.form, other.equalities = rows.form.shifted(-amounts), rows
+        other.constraints = tuple(
+            replace(c, form=c.form.shifted(-amounts[rows.owner == i])) if c.equality else c
+            for i, c in enumerate(self.constraints)
+        )
+        return other
+
     def subject_to(self, constraints: Sequence[Rows]) -> Model:
         """The same objective under other constraints, whose forms are over this graph."""
         used = np.flatnonzero(self.weights)

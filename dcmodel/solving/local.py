@@ -8,17 +8,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from dcmodel.algorithms import CCP, Algorithm, ProxLinear
-from dcmodel.errors import OutOfTime, StepFailed
+from dcmodel.errors import DCError, OutOfTime, StepFailed
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.settings import Settings
 from dcmodel.solving import status
-from dcmodel.solving.certificate import Kind
+from dcmodel.solving.certificate import Certificate, Kind, violation_at
 from dcmodel.solving.escape import Surroundings
 from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.loop import Ending, Loop, Run
 from dcmodel.solving.monitor import Monitor
 from dcmodel.structure.decomposition import Decomposition
 from dcmodel.structure.origin import nearer_origin
+from dcmodel.structure.redundancy import disagreement
 
 _MOST_ESCAPES = 200
 _MOST_FRUITLESS_EXITS = 3
@@ -28,6 +29,8 @@ _MOST_CONIC_WORK = 3e6
 # Below this size they are quick, so a slow first-order run hands over early.
 _QUICK_CONIC_WORK = 1e5
 _HANDOVER = 2000
+# Equalities that disagree by up to this many times `tol` are too close for a solver to judge.
+_NEARLY_AGREE = 30
 # The value, as minimised, of each status that has no optimum to report.
 LIMITS = {
     status.INFEASIBLE: math.inf,
@@ -62,8 +65,48 @@ class LocalSolve:
 
         A point whose value is not below `bar` is of no use, so less is done to improve it.
         """
-        self._run = self._converge(x, self._settings)
-        return self._recentred(generic, bar) or self._conclude(generic, bar)
+        try:
+            self._run = self._converge(x, self._settings)
+            self._refuse_overflow()
+            return (
+                self._reconciled(x, generic, bar)
+                or self._recentred(generic, bar)
+                or self._conclude(generic, bar)
+            )
+        except KeyboardInterrupt:  # between runs, which catch their own
+            if (latest := self._monitor.latest) is None:
+                raise
+            problem = self._problem
+            certificate = Certificate(infeasibility=violation_at(problem, latest))
+            run = Run(Ending.INTERRUPTED, latest, problem.model.value(latest.x), certificate)
+            return Outcome(run, *status.status_of(problem, run, self._settings, False))
+
+    def _refuse_overflow(self) -> None:
+        stuck = self._run.ending is Ending.FAILED and not self._monitor.records
+        if stuck and not math.isfinite(self._run.objective):
+            raise DCError(
+                "The objective overflows at the start. Give the variables smaller values or None, "
+                "or scale the data down."
+            )
+
+    def _reconciled(self, x: Array, generic: bool, bar: float) -> Outcome | None:
+        """The outcome with redundant equalities made to agree, if they all but do."""
+        problem, settings, monitor = self._problem, self._settings, self._monitor
+        stuck = self._run.ending in (Ending.INFEASIBLE, *_UNFINISHED) and not self._run.drifted
+        if not (stuck and settings.accelerate) or monitor.exhausted:
+            return None
+        if (amounts := disagreement(problem, _NEARLY_AGREE * settings.tol)) is None:
+            return None
+        agreeing = Landscape(Decomposition(problem.model.less_in_equalities(amounts)))
+        again = LocalSolve(agreeing, self._algorithm, replace(settings, memory={}), monitor)
+        again._run = again._converge(x, again._settings)
+        outcome = again._conclude(generic, bar)
+        run, violation = outcome.run, violation_at(problem, outcome.run.iterate)
+        if run.certificate.infeasibility <= settings.tol < violation:
+            run = replace(run, ending=Ending.INFEASIBLE, certificate=Certificate())
+            return Outcome(run, *status.status_of(problem, run, settings, False))
+        certificate = replace(run.certificate, infeasibility=violation)
+        return replace(outcome, run=replace(run, certificate=certificate))
 
     def _recentred(self, generic: bool, bar: float) -> Outcome | None:
         """The outcome of going on from an origin among the data, if they are far from zero."""

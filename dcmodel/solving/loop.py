@@ -15,6 +15,7 @@ from dcmodel.functions.model import Multipliers
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.solving.certificate import Certificate, stationarity_at, violation_at
 from dcmodel.solving.monitor import Monitor
+from dcmodel.solving.poles import falls_into_pole
 from dcmodel.structure.decomposition import Decomposition
 
 # The loop goes on until constraints hold this much more tightly than the certificate needs.
@@ -95,6 +96,8 @@ class Loop:
             ending = self._iterate_until_done(x, budget)
         except (StepFailed, np.linalg.LinAlgError) as error:
             ending, cause = Ending.FAILED, str(error)
+        except ArithmeticError:
+            ending, cause = Ending.FAILED, "its numbers left the range of floating point"
         except ProvedInfeasible:
             ending = Ending.INFEASIBLE
         except OutOfTime:
@@ -180,6 +183,9 @@ class Loop:
             ending, cause = Ending.CERTIFIED, ""
         elif not passes and ending is Ending.CERTIFIED:
             ending = Ending.STALLED
+        at_rest = ending in (Ending.CERTIFIED, Ending.STALLED, Ending.FAILED) and violation <= tol
+        if at_rest and not problem.is_convex and falls_into_pole(problem.model, iterate.x, tol):
+            ending, stationarity = Ending.DIVERGED, math.inf
         certificate = Certificate(stationarity, violation)
         run = Run(ending, iterate, self._objective, certificate, multipliers, cause)
         drifted = violation <= tol and self._has_gone(_DRIFTED) and not self._has_levelled()

@@ -43,12 +43,16 @@ def status_of(
         advice = "Check the signs of the terms, or add bounds."
         if problem.is_convex and _proves(proved_unbounded, problem, settings):
             return UNBOUNDED, f"The objective is unbounded. {advice}"
-        return UNBOUNDED_INACCURATE, f"The objective kept improving as the point ran away. {advice}"
+        return UNBOUNDED_INACCURATE, (
+            f"The objective kept improving as the point ran away or neared a pole. {advice}"
+        )
     if ending is Ending.LEVELLED:
         return OPTIMAL_INACCURATE, f"{what} No point may attain its limit: add bounds or a penalty."
     if ending is Ending.ITERATIONS:
         return USER_LIMIT, f"{what} Raise max_iter, or solve again to go on from the point reached."
-    if not feasible and not problem.has_convex_constraints:
+    # If the point could not even be judged, the fault is the solver's, not the constraints'.
+    broken = ending is Ending.FAILED and math.isinf(certificate.stationarity)
+    if not feasible and not problem.has_convex_constraints and not broken:
         return INFEASIBLE_INACCURATE, (
             "No feasible point was found near this start, which does not prove that there is "
             "none. Try another start, or starts=N."

@@ -61,6 +61,8 @@ class Program:
     def error(self, answer: Answer) -> float:
         """The worst relative residual of the conditions that the answer claims to meet."""
         v, s, y = answer.v, answer.s, answer.y
+        if (v.shape, s.shape, y.shape) != (self.q.shape, self.b.shape, self.b.shape):
+            return math.inf
         if answer.status == "infeasible":
             residuals, gain = [largest(self.A.T @ y)], -float(self.b @ y)
             rounding = 1e-10 * float(np.abs(y).sum())

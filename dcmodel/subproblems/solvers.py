@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from dcmodel.errors import DCError, StepFailed, unknown_name
 from dcmodel.functions.arrays import Sparse
 from dcmodel.functions.settings import Settings
+from dcmodel.limits import MAX_DENSE_BYTES, check_dense
 from dcmodel.subproblems.dense_qp import DenseQP
 from dcmodel.subproblems.program import Answer, Cone, Program
 from dcmodel.subproblems.through_cvxpy import solve_through_cvxpy
@@ -123,9 +124,20 @@ def _run(
         return None
 
 
+def _clarabel_entries(program: Program) -> int:
+    """Each semidefinite cone is a dense block of the Newton system, and is kept about 8 times."""
+    return 8 * sum(cone.copies * cone.size**2 for cone in program.cones if cone.kind == "psd")
+
+
 def _attempts(program: Program, settings: Settings) -> Iterator[Callable[[], Answer | None]]:
     run = partial(_run, program, settings)
     first = (settings.solver or "CLARABEL").upper()
+    if 8 * (entries := _clarabel_entries(program)) > MAX_DENSE_BYTES:
+        # Clarabel would abort the whole process if it could not have the memory.
+        if settings.solver == "CLARABEL" or (first == "CLARABEL" and settings.solver_options):
+            check_dense(entries, "Clarabel, unlike solver='SCS', on this semidefinite subproblem")
+        yield partial(run, settings.solver or "SCS", settings.solver_options or {})
+        return
     if not settings.solver and not settings.solver_options and (dense := DenseQP.of(program)):
         yield partial(dense.solve, settings.deadline)
     yield partial(run, first, settings.solver_options or {})

@@ -41,6 +41,12 @@ _CONE_NAMES = {
     "power": "power cones",
     "powers": "power cones",
 }
+# These solvers catch Ctrl-C themselves, and only say so in their raw answer.
+_INTERRUPTED: dict[str, Callable[[Any], bool]] = {
+    "ECOS": lambda raw: raw["info"]["exitFlag"] == -4,
+    "OSQP": lambda raw: raw.info.status == "interrupted",
+    "SCS": lambda raw: raw["info"]["status_val"] == -5,
+}
 
 
 def _problem(program: Program) -> tuple[Any, Any, list[tuple[Cone, Any, Any]]]:
@@ -79,6 +85,8 @@ def solve_through_cvxpy(program: Program, name: str, options: Mapping[str, Any])
     # `Problem.solve` would warn of an inaccurate answer, which the caller checks for itself.
     try:
         raw = chain.solve_via_data(problem, data, solver_opts=dict(options))
+        if name in _INTERRUPTED and _INTERRUPTED[name](raw):
+            raise KeyboardInterrupt
         solution = chain.invert(raw, inverse)
     except cp.SolverError as error:
         if isinstance(error.__cause__, TypeError | ValueError):
