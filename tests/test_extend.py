@@ -1,7 +1,7 @@
 """The extension point, through the very classes that its page defines."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, make_dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -78,6 +78,24 @@ def test_a_subgradient_is_enough_on_the_concave_side():
 def test_a_kernel_must_be_an_instance(page):
     with pytest.raises(dc.DCError, match="instance"):
         define_atom("log_cosh", page.LogCosh)
+
+
+def dead_zone_with(page, name, value):
+    return make_dataclass("Zone", [(name, object, field())], bases=(page.DeadZone,), frozen=True)(
+        0.5, value
+    )
+
+
+@pytest.mark.parametrize("name", ["slopes", "matrix"])
+def test_a_parameter_is_not_mistaken_for_that_of_a_built_in_kernel(page, name):
+    zone = define_atom("zone", dead_zone_with(page, name, (-1.0, 1.0)))
+    assert_allclose(solved(lambda x: cp.sum(zone(x)))[1], [2, -0.2, 0.5], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["degree", "quadratic", "barrier", "pieces"])
+def test_a_parameter_may_not_hide_an_attribute_of_the_base_class(page, name):
+    with pytest.raises(dc.DCError, match=f"`{name}`.*Rename"):
+        define_atom("zone", dead_zone_with(page, name, 3))
 
 
 def test_an_algorithm_gets_the_loop_and_the_certificate(page):

@@ -16,7 +16,7 @@ from dcmodel.prox.joint import JointProx
 
 
 def can_restrict(h: JointProx, *functions: Function) -> bool:
-    flat = not any(node.arg.level for function in functions for node in function.graph.nodes)
+    flat = not any(function.graph.is_nested for function in functions)
     return flat and len(_groups(h)) == len(h.blocks)
 
 

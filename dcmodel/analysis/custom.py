@@ -18,6 +18,8 @@ from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array, dense
 from dcmodel.functions.kernel import Elementwise, Kernel, Trend
 
+_DECLARABLE = {"convex", "smooth", "trends", "domains", "lipschitz", "has_prox"}
+
 
 class CustomAtom(Atom):
     """A CVXPY atom whose values, curvature and monotonicity are those of a kernel."""
@@ -86,7 +88,22 @@ def define_atom(name: str, kernel: Kernel) -> Callable[[Expression], cp.Expressi
             f"The kernel of {name!r} must be convex or smooth. Define two convex kernels, and "
             "subtract one atom from the other."
         )
+    if taken := _taken_name(kernel):
+        raise DCError(
+            f"The kernel of {name!r} has an attribute `{taken}`, and dcmodel gives that name a "
+            "meaning of its own. Rename it."
+        )
     return partial(CustomAtom, title=name, kernel=kernel)
+
+
+def _taken_name(kernel: Kernel) -> str | None:
+    """A name under which the kernel's own data hide one of the base class's attributes."""
+    for name, default in vars(Kernel).items():
+        if not name.startswith("_") and name not in _DECLARABLE:
+            value = getattr(kernel, name)
+            if not callable(value) and value is not default:
+                return name
+    return None
 
 
 def custom_atom(b: Builder, e: Expression, u: Value) -> Value:

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from dcmodel.functions.arrays import Array
-from dcmodel.functions.kernel import NONNEGATIVE, REALS, Elementwise, Trend
+from dcmodel.functions.kernel import NONNEGATIVE, REALS, Elementwise, Kernel, Trend
 
 # Slopes that are infinite at zero are read this far inside the domain.
-_EDGE = 1e-60
+EDGE = 1e-60
 
 
 def soft_threshold(v: Array, amount: Array | float) -> Array:
@@ -26,9 +26,20 @@ def has_small_denominator(p: float) -> bool:
     return abs(Fraction(p).limit_denominator(8) - p) < 1e-15
 
 
+class Kink(Elementwise):
+    """Two lines that meet at the origin, with these `slopes` on the left and on the right."""
+
+    smooth, polyhedral, degree = False, True, 1
+    slopes: tuple[float, float]
+
+
+def slopes_of(kernel: Kernel) -> tuple[float, float] | None:
+    return kernel.slopes if isinstance(kernel, Kink) else None
+
+
 @dataclass(frozen=True)
-class Abs(Elementwise):
-    smooth, polyhedral, degree, trends = False, True, 1, (Trend.EVEN,)
+class Abs(Kink):
+    trends = (Trend.EVEN,)
     has_prox = True
     slopes = (-1.0, 1.0)
 
@@ -49,8 +60,8 @@ class Abs(Elementwise):
 
 
 @dataclass(frozen=True)
-class Pos(Elementwise):
-    smooth, polyhedral, degree, trends = False, True, 1, (Trend.RISING,)
+class Pos(Kink):
+    trends = (Trend.RISING,)
     slopes = (0.0, 1.0)
 
     def f(self, u: Array) -> Array:
@@ -113,7 +124,7 @@ class Power(Elementwise):
     def _inside(self, u: Array) -> Array:
         if self.domains[0] == REALS:
             return u
-        return np.maximum(u, 0.0 if self.p >= 2 else _EDGE ** (1 / max(1, 2 - self.p)))
+        return np.maximum(u, 0.0 if self.p >= 2 else EDGE ** (1 / max(1, 2 - self.p)))
 
     def f(self, u: Array) -> Array:
         powers = self.sign * u**self.p
@@ -213,7 +224,7 @@ class NegLog(Elementwise):
         return -np.log(u)
 
     def slope(self, u: Array) -> Array:
-        return -1 / np.maximum(u, _EDGE)
+        return -1 / np.maximum(u, EDGE)
 
     def bend(self, u: Array) -> Array:
         return self.slope(u) ** 2
@@ -234,10 +245,10 @@ class NegEntropy(Elementwise):
         return special.xlogy(u, u)
 
     def slope(self, u: Array) -> Array:
-        return 1 + np.log(np.maximum(u, _EDGE))
+        return 1 + np.log(np.maximum(u, EDGE))
 
     def bend(self, u: Array) -> Array:
-        return 1 / np.maximum(u, _EDGE)
+        return 1 / np.maximum(u, EDGE)
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         return -cp.entr(u)

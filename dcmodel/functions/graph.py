@@ -13,6 +13,7 @@ from dcmodel.functions.arrays import Array
 from dcmodel.functions.forms import Form
 from dcmodel.functions.kernel import Kernel
 from dcmodel.functions.linear import Pick, touched
+from dcmodel.functions.multivariate import QuadraticForm
 
 # Nodes this small are batched with their like, so that a Python loop costs one NumPy call.
 _BATCHED_ENTRIES = 5000
@@ -59,6 +60,7 @@ class Graph:
     def __init__(self, n: int, nodes: Sequence[Node]) -> None:
         self.n, self.nodes = n, tuple(nodes)
         self.size = nodes[-1].outputs.stop if nodes else n
+        self.is_nested = any(node.arg.level for node in nodes)
 
     def at(self, x: Array) -> Point:
         z = np.empty(self.size)
@@ -154,7 +156,7 @@ class Point:
         graph, count = self.graph, directions.shape[1]
         tangent = np.zeros((graph.size, count))
         tangent[: graph.n] = directions
-        nested = any(node.arg.level for node in graph.nodes)
+        nested = graph.is_nested
         moves = {}
         for index, node in enumerate(graph.nodes):
             if nested or (not node.kernel.polyhedral and adjoint[node.outputs].any()):
@@ -215,17 +217,16 @@ class Function:
 
     def hessian_product(self, x: Array, directions: Array) -> Array:
         point = self.graph.at(x)
-        nested = any(node.arg.level for node in self.graph.nodes)
-        return point.hessian_product(
-            point.adjoint(self.weights) if nested else self.weights, directions
-        )
+        adjoint = point.adjoint(self.weights) if self.graph.is_nested else self.weights
+        return point.hessian_product(adjoint, directions)
 
     @cached_property
     def work(self) -> int:
         """Roughly, the multiplications in one evaluation."""
-        forms = [getattr(node.kernel, "matrix", None) for node in self.graph.nodes]
+        kernels = [node.kernel for node in self.graph.nodes]
+        inside = sum(k.matrix.entries for k in kernels if isinstance(k, QuadraticForm))
         args = sum(node.arg.linear.entries for node in self.graph.nodes)
-        return self.graph.size + args + sum(form.entries for form in forms if form)
+        return self.graph.size + args + inside
 
     @cached_property
     def is_quadratic(self) -> bool:

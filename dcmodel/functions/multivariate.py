@@ -10,12 +10,10 @@ import numpy as np
 from scipy import special
 
 from dcmodel.functions.arrays import Array, dense
-from dcmodel.functions.elementwise import has_small_denominator
+from dcmodel.functions.elementwise import EDGE, has_small_denominator
 from dcmodel.functions.kernel import NONNEGATIVE, REALS, Kernel, Trend
 from dcmodel.functions.matrices import Matrix
 from dcmodel.limits import check_dense
-
-_EDGE = 1e-60
 
 
 class QuadraticForm(Kernel):
@@ -41,7 +39,7 @@ class QuadraticForm(Kernel):
 
     def normalise(self, u: Array, reach: Array) -> tuple[Array, Array, Array]:
         shift, inner, outer = super().normalise(u, reach)
-        root = np.sqrt(max(abs(self.matrix.array.diagonal()).max(), _EDGE))
+        root = np.sqrt(max(abs(self.matrix.array.diagonal()).max(), EDGE))
         return shift, inner * root, outer * root**2
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
@@ -133,7 +131,7 @@ class QuadOverLin(Kernel):
         return np.where(u[:, -1] < 0, np.nan, squares / u[:, -1])
 
     def gradient(self, u: Array) -> Array:
-        ratios = u[:, :-1] / np.maximum(u[:, -1:], _EDGE)
+        ratios = u[:, :-1] / np.maximum(u[:, -1:], EDGE)
         return np.concatenate([2 * ratios, -(ratios**2).sum(axis=1, keepdims=True)], axis=1)
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
@@ -148,7 +146,7 @@ class RelativeEntropy(Kernel):
         return special.rel_entr(u[:, 0], u[:, 1])
 
     def gradient(self, u: Array) -> Array:
-        ratio = np.maximum(u[:, 0], _EDGE) / np.maximum(u[:, 1], _EDGE)
+        ratio = np.maximum(u[:, 0], EDGE) / np.maximum(u[:, 1], EDGE)
         return np.stack([1 + np.log(ratio), -ratio], axis=1)
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
@@ -165,7 +163,7 @@ class NegGeoMean(Kernel):
         return np.where((u < 0).any(axis=1), np.nan, -means)
 
     def gradient(self, u: Array) -> Array:
-        inside = np.maximum(u, _EDGE)
+        inside = np.maximum(u, EDGE)
         return self.value(inside)[:, None] * np.array(self.weights) / inside
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:

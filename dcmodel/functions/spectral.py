@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcmodel.functions.arrays import Array
-from dcmodel.functions.elementwise import NegEntropy, NegLog, Power
+from dcmodel.functions.elementwise import EDGE, NegEntropy, NegLog, Power
 from dcmodel.functions.kernel import REALS, Elementwise, Kernel, Trend
 from dcmodel.functions.norms import SumLargest
 
@@ -177,7 +177,7 @@ class MatrixFraction(Kernel):
     def _solved(self, u: Array) -> tuple[Array, Array, Array]:
         x = u[:, : -(self.side**2)].reshape(len(u), self.side, -1)
         values, vectors = np.linalg.eigh(_symmetric(u[:, -(self.side**2) :]))
-        inverse = (vectors / np.maximum(values, 1e-60)[:, None, :]) @ vectors.swapaxes(1, 2)
+        inverse = (vectors / np.maximum(values, EDGE)[:, None, :]) @ vectors.swapaxes(1, 2)
         return x, inverse @ x, values[:, 0] > 0
 
     def value(self, u: Array) -> Array:

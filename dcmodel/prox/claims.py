@@ -28,11 +28,6 @@ def picked(node: Node) -> Pick | None:
     return linear if node.arg.level == 0 and isinstance(linear, Pick) else None
 
 
-def slopes_of(kernel: Kernel) -> tuple[float, float] | None:
-    """The slopes either side of zero, for a kernel that is one kink."""
-    return getattr(kernel, "slopes", None)
-
-
 class Claims:
     """A `JointProx` under construction."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcmodel.functions.arrays import Array, Step
+from dcmodel.functions.elementwise import Kink
 from dcmodel.functions.graph import Graph
 from dcmodel.functions.linear import Pick
 from dcmodel.functions.model import Multipliers
@@ -51,8 +52,9 @@ class Forces:
         for index, node in enumerate(self._graph.nodes):
             rows = np.flatnonzero(entries[node.outputs])
             if rows.size:
-                pick, (low, high) = node.arg.linear, node.kernel.slopes  # type: ignore[attr-defined]
-                assert isinstance(pick, Pick)
+                pick, kernel = node.arg.linear, node.kernel
+                assert isinstance(pick, Pick) and isinstance(kernel, Kink)
+                low, high = kernel.slopes
                 shares = share[pick.cols[rows]]
                 shares = np.where(pick.scale[rows] > 0, shares, 1 - shares)
                 self.choose(index, rows, (low + (high - low) * shares)[:, None])

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from dcmodel.functions.arrays import Array
-from dcmodel.functions.elementwise import Abs
+from dcmodel.functions.elementwise import Abs, slopes_of
 from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Graph, Node
 from dcmodel.functions.linear import Pick
-from dcmodel.prox.claims import same, slopes_of
+from dcmodel.prox.claims import same
 from dcmodel.prox.outer import Convex, L1MinusRemainder, Outer, l1_minus
 
 

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from dcmodel.functions.arrays import TINY, Array, generic_vector
-from dcmodel.functions.elementwise import soft_threshold
+from dcmodel.functions.elementwise import slopes_of, soft_threshold
 from dcmodel.functions.kernel import Kernel
 from dcmodel.functions.norms import Norm2, SumLargest
 from dcmodel.functions.remainders import Remainder
@@ -36,7 +36,7 @@ class Convex:
         return float(self.weight[:, 0] @ self.kernel.value(u))
 
     def prox(self, v: Array, step: Array) -> Array:
-        if slopes := getattr(self.kernel, "slopes", None):
+        if slopes := slopes_of(self.kernel):
             return v - np.clip(v, *(slope * step * self.weight for slope in slopes))
         return self.kernel.prox(v, step * self.weight)
 

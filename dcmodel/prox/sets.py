@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from dcmodel.functions.arrays import TINY, Array
-from dcmodel.functions.elementwise import Square
+from dcmodel.functions.elementwise import Square, slopes_of
 from dcmodel.functions.forms import Form
 from dcmodel.functions.norms import Norm2
 from dcmodel.prox.blocks import Frame, Sets
 from dcmodel.prox.bounds import Bounds, first_owners
 from dcmodel.prox.budgets import ROUNDING, Budgets
-from dcmodel.prox.claims import Claims, picked, same, slopes_of
+from dcmodel.prox.claims import Claims, picked, same
 from dcmodel.prox.terms import kink_slopes
 
 _OTHER, _LINEAR, _KINK, _SQUARE = range(4)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from dcmodel.functions.arrays import Array
+from dcmodel.functions.elementwise import slopes_of
 from dcmodel.prox.blocks import Terms
 from dcmodel.prox.budgets import Budgets
-from dcmodel.prox.claims import Claims, picked, slopes_of
+from dcmodel.prox.claims import Claims, picked
 
 
 def kink_slopes(low: Array | float, high: Array | float, factor: Array) -> tuple[Array, Array]:
