@@ -71,6 +71,10 @@ def choose(problem: Decomposition) -> Rule:
     return next(rule for rule in RULES if rule.holds(problem))
 
 
+def default_method(problem: Decomposition) -> Algorithm:
+    return METHODS[choose(problem).algorithm]()
+
+
 def named(algorithm: object) -> Algorithm:
     """The method for a name, a class or a configured object."""
     if isinstance(algorithm, Algorithm):

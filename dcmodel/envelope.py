@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcmodel.algorithms.envelope import Envelope
-from dcmodel.algorithms.oracles import sides
-from dcmodel.algorithms.steps import inner_curvature, weak_convexity
+from dcmodel.algorithms.oracles import curvature_of_sides
+from dcmodel.algorithms.steps import weak_convexity
 from dcmodel.analysis.layout import Layout
 from dcmodel.compiled import Compiled
 from dcmodel.errors import DCError, ProvedInfeasible, StepFailed
@@ -71,7 +71,7 @@ def envelope_of(compiled: Compiled, mu: float, at: Point | None) -> EnvelopeValu
 def envelope_modulus(problem: Decomposition, x: Array) -> float:
     """How much curvature makes both sides convex."""
     if problem.composite.any():
-        return max(inner_curvature(problem, side, x) for side in sides(problem))
+        return curvature_of_sides(problem, x)
     return weak_convexity(problem, x)
 
 

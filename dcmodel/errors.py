@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import numbers
 from collections.abc import Iterable
 
 
@@ -20,6 +21,10 @@ class ProvedInfeasible(Exception):
 
 class OutOfTime(Exception):
     """The time limit passed inside a step."""
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> DCError:

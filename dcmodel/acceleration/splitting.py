@@ -15,7 +15,7 @@ from dcmodel.functions.kernel import REALS
 from dcmodel.limits import Deadline
 from dcmodel.prox.constrained import ConstrainedProx
 from dcmodel.prox.joint import JointProx
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.structure.decomposition import LEAST_SIZE, Decomposition
 from dcmodel.structure.equalities import Equalities
 
 _MOST_BACKTRACKS = 120
@@ -82,7 +82,7 @@ class Splitting:
         return norm(v / self.root)
 
     def size_of(self, x: Array) -> float:
-        return max(self.norm(x), 1e-6 * self.length)
+        return max(self.norm(x), LEAST_SIZE * self.length)
 
     def concave_part(self, x: Array) -> tuple[float, Array | float]:
         return self.g.value_and_gradient(x) if self.g else (0.0, 0.0)

@@ -18,7 +18,7 @@ from dcmodel.functions.model import Model, Multipliers, Rows
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.limits import check_dense
 from dcmodel.prox.constrained import ConstrainedProx
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.structure.decomposition import LEAST_SIZE, Decomposition, Obstacle
 from dcmodel.subproblems.convex import ConvexProx
 
 # A conic solver cannot tell a penalty this much stiffer than the proximal term from an equality.
@@ -78,7 +78,7 @@ class AugmentedStep:
         graph, count = problem.model.graph, problem.equalities.b.size
         misfit = problem.model.equalities.form.take(problem.equalities.rows)
         extended = Graph(graph.n, [*graph.nodes, Node(Square(), misfit, np.zeros(1), graph.size)])
-        kinked = problem.model.weights * (problem.simple | problem.conic)
+        kinked = problem.model.weights * problem.kinked
         everything = Form.columns(0, extended.size, level=1)
         cost = everything.weighted_sum(np.r_[kinked, np.full(count, rho / 2)])
         model = Model(extended, [cost], [Rows(problem.model.inequalities.form)])
@@ -93,7 +93,9 @@ class AugmentedStep:
         concave_slope: tuple[Array, Array] | None = None,
     ) -> Iterate:
         problem, rows = self._problem, self._problem.equalities
-        misfit = norm((rows.A @ x - rows.b) / rows.lengths) / max(norm(x), 1e-6 * problem.length)
+        misfit = norm((rows.A @ x - rows.b) / rows.lengths) / max(
+            norm(x), LEAST_SIZE * problem.length
+        )
         multipliers = Multipliers(np.zeros(problem.model.inequalities.size), rows.spread(y))
         auxiliary = {**auxiliary, "multipliers": y}
         return Iterate(x, max(residual, misfit), None, multipliers, concave_slope, auxiliary)

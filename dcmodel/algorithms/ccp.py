@@ -9,6 +9,7 @@ from dcmodel.acceleration.homotopy import staged_descent
 from dcmodel.acceleration.merit import Merit
 from dcmodel.acceleration.sequential import Schedule
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import require_positive
 from dcmodel.algorithms.convex_steps import convex_steps
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
@@ -38,7 +39,7 @@ class CCP(Algorithm):
     step: float | None = None
 
     def __post_init__(self) -> None:
-        self.require_positive("penalty", "growth", "step")
+        require_positive(self, "penalty", "growth", "step")
         if self.growth is not None and self.growth < 1:
             raise DCError(f"CCP: growth must be at least 1, not {self.growth!r}.")
 

@@ -16,6 +16,12 @@ from dcmodel.algorithms.augmented import (
     smallest_eigenvalue,
 )
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import (
+    expect_below,
+    expect_short_step,
+    require_positive,
+    require_positive_or_paper,
+)
 from dcmodel.algorithms.oracles import kinked_side
 from dcmodel.algorithms.steps import Backtracking, relative
 from dcmodel.errors import DCError
@@ -53,8 +59,8 @@ class CompositeALM(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("mu", "beta", "epsilon", "multiplier_bound")
-        self.require_positive_or_paper("rho")
+        require_positive(self, "mu", "beta", "epsilon", "multiplier_bound")
+        require_positive_or_paper(self, "rho")
         if self.rho != "paper" and (self.epsilon or self.multiplier_bound):
             raise DCError("CompositeALM: epsilon and multiplier_bound need rho='paper'.")
 
@@ -67,10 +73,10 @@ class CompositeALM(Algorithm):
         return self._published(problem, x, settings)
 
     def _published(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        self.expect_below("beta", self.beta, 1, closed=True)
+        expect_below(self, "beta", self.beta, 1, closed=True)
         step = AugmentedStep(problem, settings, x)
         bound = Backtracking(problem, x, self.mu, share=0.99)
-        self.expect_short_step(bound.mu, bound.lipschitz)
+        expect_short_step(self, bound.mu, bound.lipschitz)
         given = (
             self._rho_of_the_theorem(problem, x, settings, bound)
             if isinstance(self.rho, str)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import warn
 from dcmodel.algorithms.oracles import convex_side
 from dcmodel.algorithms.steps import natural_step, relative, weak_convexity
 from dcmodel.errors import DCError
@@ -47,7 +48,7 @@ class DCA(Algorithm):
         convex, needed = convex_side(problem, settings, x), weak_convexity(problem, x)
         weight = 1.1 * needed if self.proximal is None else self.proximal
         if weight < needed:
-            self.warn(f"proximal = {weight:.6g} is outside the range proximal >= {needed:.6g}")
+            warn(self, f"proximal = {weight:.6g} is outside the range proximal >= {needed:.6g}")
         step = 1 / max(weight, 1 / (_VANISHING * natural_step(problem, x)))
         while True:
             previous, x = x, convex.prox(x + step * problem.g.gradient(x), step)

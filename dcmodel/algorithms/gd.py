@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from dcmodel.acceleration.lbfgs import lbfgs
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import expect_below, require_positive
 from dcmodel.algorithms.envelope import Envelope, EnvelopeAt
 from dcmodel.algorithms.steps import envelope_step, natural_step, relative, weak_convexity
 from dcmodel.errors import DCError
@@ -48,9 +49,9 @@ class GD(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("alpha")
+        require_positive(self, "alpha")
         if self.weak_convexity != 0:
-            self.require_positive("weak_convexity")
+            require_positive(self, "weak_convexity")
         if self.alpha is not None and self.relaxation is not None:
             raise DCError("GD: give alpha or relaxation, not both; alpha = relaxation * mu.")
         for field in ("mu", "relaxation"):
@@ -98,7 +99,7 @@ class GD(Algorithm):
                 raise DCError(
                     "GD: mu must be equal across the entries that one norm or set couples."
                 )
-            self.expect_below("mu", np.max(mu), 1 / m if m else np.inf, "1 / m")
+            expect_below(self, "mu", np.max(mu), 1 / m if m else np.inf, "1 / m")
         else:
             if settings.accelerate and (problem.units != 1).any():
                 mu = envelope.uniform(natural_step(problem, x) * problem.units**2)
@@ -108,14 +109,14 @@ class GD(Algorithm):
         room = np.maximum(1 - mu * m, 1e-3)
         if self.alpha is not None:
             bound = np.min(mu * room / (2 - mu * m))
-            self.expect_below("alpha", self.alpha, bound, "1 / L of the envelope", closed=True)
+            expect_below(self, "alpha", self.alpha, bound, "1 / L of the envelope", closed=True)
             return mu, self.alpha / mu
         if self.relaxation is None:
             return mu, room
         relaxation = self._per_entry("relaxation", x.size)
         worst = np.argmax(relaxation / room * np.ones(x.size))
         value, bound = (np.broadcast_to(v, x.size)[worst] for v in (relaxation, 2 * room))
-        self.expect_below("relaxation", value, bound, "2 (1 - mu m)")
+        expect_below(self, "relaxation", value, bound, "2 (1 - mu m)")
         return mu, relaxation
 
     def _per_entry(self, field: str, size: int) -> Step:

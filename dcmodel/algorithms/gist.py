@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import require_positive
 from dcmodel.algorithms.oracles import kinked_side
 from dcmodel.algorithms.steps import relative, smoothness
 from dcmodel.errors import DCError, StepFailed
@@ -53,7 +54,7 @@ class GIST(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("decrease", "growth", "lipschitz")
+        require_positive(self, "decrease", "growth", "lipschitz")
         if self.growth <= 1:
             raise DCError(f"GIST: growth must be above 1, not {self.growth!r}.")
         if not isinstance(self.memory, int | np.integer) or self.memory < 0:
@@ -69,7 +70,7 @@ class GIST(Algorithm):
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         model, h = problem.model, kinked_side(problem, settings, x)
-        prox, inside = _penalty_prox(problem) or (h.prox, problem.simple | problem.conic)
+        prox, inside = _penalty_prox(problem) or (h.prox, problem.kinked)
         smooth = Function(model.graph, model.weights * ~inside, model.constant)
         penalty = Function(model.graph, model.weights * inside)
         value, gradient = smooth.value_and_gradient(x)

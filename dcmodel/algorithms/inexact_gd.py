@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import expect_below, expect_short_step, require_positive
 from dcmodel.algorithms.oracles import concave_side, kinked_side
 from dcmodel.algorithms.steps import Backtracking, recentred, relative
 from dcmodel.functions.arrays import Array
@@ -33,13 +34,13 @@ class InexactGD(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("mu", "beta")
+        require_positive(self, "mu", "beta")
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         h, g = kinked_side(problem, settings, x), concave_side(problem, settings, x)
-        self.expect_below("beta", self.beta, 2)
+        expect_below(self, "beta", self.beta, 2)
         bound = Backtracking(problem, x, self.mu, share=0.99)
-        self.expect_short_step(mu := bound.mu, bound.lipschitz)
+        expect_short_step(self, mu := bound.mu, bound.lipschitz)
         z = x
         while True:
             previous, (value, gradient) = x, problem.f.value_and_gradient(x)

@@ -16,6 +16,13 @@ from dcmodel.algorithms.augmented import (
     smallest_eigenvalue,
 )
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import (
+    expect_below,
+    expect_short_step,
+    require_positive,
+    require_positive_or_paper,
+    warn,
+)
 from dcmodel.algorithms.oracles import concave_side
 from dcmodel.algorithms.steps import Backtracking, recentred, relative
 from dcmodel.functions.arrays import Array
@@ -46,14 +53,14 @@ class LCDCALM(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("mu", "beta")
-        self.require_positive_or_paper("rho")
+        require_positive(self, "mu", "beta")
+        require_positive_or_paper(self, "rho")
 
     def obstacle(self, problem: Decomposition) -> Obstacle | None:
         reason = "it needs a smooth convex side and no inequalities (composite_alm does not)"
         return (
             problem.not_plain_dc()
-            or problem.entry_obstacle(reason, problem.simple | problem.conic)
+            or problem.entry_obstacle(reason, problem.kinked)
             or problem.row_obstacle(reason, ~problem.implied_rows)
             or needs_equalities(problem)
         )
@@ -64,14 +71,14 @@ class LCDCALM(Algorithm):
         return self._published(problem, x, settings)
 
     def _published(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        self.expect_below("beta", self.beta, 2)
+        expect_below(self, "beta", self.beta, 2)
         g, step = concave_side(problem, settings, x), AugmentedStep(problem, settings, x)
         bound = Backtracking(problem, x, self.mu, share=0.5)
-        self.expect_short_step(mu := bound.mu, bound.lipschitz)
+        expect_short_step(self, mu := bound.mu, bound.lipschitz)
         smallest = smallest_eigenvalue(problem)
         given = None if isinstance(self.rho, str) else self.rho
         if given is not None and given <= (least := self._least_rho(bound, smallest, reach=2)):
-            self.warn(f"rho = {given:.6g} is outside the range rho > {least:.6g}")
+            warn(self, f"rho = {given:.6g} is outside the range rho > {least:.6g}")
         z, multipliers = x, np.zeros(problem.equalities.b.size)
         while True:
             previous, (value, gradient) = x, problem.f.value_and_gradient(x)

@@ -222,6 +222,11 @@ def sides(problem: Decomposition) -> tuple[Array, Array]:
     return weights * ~subtracted, -weights * subtracted
 
 
+def curvature_of_sides(problem: Decomposition, x: Array) -> float:
+    """A guess at a rho that holds for both sides, in the sense of `inner_curvature`."""
+    return max(inner_curvature(problem, side, x) for side in sides(problem))
+
+
 def convex_side(problem: Decomposition, settings: Settings, inside: Array) -> Oracle:
     """The oracle of f + h, with every constraint."""
     return Oracle(problem, sides(problem)[0], settings, inside, True)
@@ -229,7 +234,7 @@ def convex_side(problem: Decomposition, settings: Settings, inside: Array) -> Or
 
 def kinked_side(problem: Decomposition, settings: Settings, inside: Array) -> Oracle:
     """The oracle of h, with every constraint."""
-    weights = problem.model.weights * (problem.simple | problem.conic)
+    weights = problem.model.weights * problem.kinked
     return Oracle(problem, weights, settings, inside, True)
 
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from dcmodel.algorithms.base import Algorithm
-from dcmodel.algorithms.oracles import concave_side, convex_side, sides
-from dcmodel.algorithms.steps import inner_curvature, natural_step, relative
+from dcmodel.algorithms.checks import expect_below, require_positive, require_positive_or_paper
+from dcmodel.algorithms.oracles import concave_side, convex_side, curvature_of_sides
+from dcmodel.algorithms.steps import natural_step, relative
 from dcmodel.functions.arrays import EPSILON, Array
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.structure.decomposition import Decomposition, Obstacle
@@ -43,8 +44,8 @@ class PAGM(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("mu", "t", "rho")
-        self.require_positive_or_paper("gamma")
+        require_positive(self, "mu", "t", "rho")
+        require_positive_or_paper(self, "gamma")
 
     def obstacle(self, problem: Decomposition) -> Obstacle | None:
         return problem.nonconvex_constraint()
@@ -63,16 +64,16 @@ class PAGM(Algorithm):
             yield Iterate(x, residual, None, convex.multipliers, None, auxiliary)
 
     def _parameters(self, problem: Decomposition, x: Array) -> tuple[float, float, float]:
-        rho = self.rho or max(inner_curvature(problem, side, x) for side in sides(problem))
+        rho = self.rho or curvature_of_sides(problem, x)
         mu = self.mu or min(0.5 / rho if rho else math.inf, natural_step(problem, x))
         t = self.t or 1 / (1 / mu + rho)
-        self.expect_below("mu", mu, 1 / rho if rho else math.inf, "1 / rho")
-        self.expect_below("t", t, 1 / (1 / mu + rho), "1 / (1 / mu + rho)", closed=True)
+        expect_below(self, "mu", mu, 1 / rho if rho else math.inf, "1 / rho")
+        expect_below(self, "t", t, 1 / (1 / mu + rho), "1 / (1 / mu + rho)", closed=True)
         c = max(1 / mu - rho, 0.01 / mu)
         contraction = max(1 - (t * c) ** 2, EPSILON)
         proved = min(mu**2 * c / 8, math.sqrt((t * c * mu) ** 3 * c / (48 * contraction)))
         if isinstance(self.gamma, str):
             return mu, t, proved
         if self.gamma:
-            self.expect_below("gamma", self.gamma, proved, closed=True)
+            expect_below(self, "gamma", self.gamma, proved, closed=True)
         return mu, t, self.gamma or mu**2 * c

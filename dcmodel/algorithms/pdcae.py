@@ -11,6 +11,7 @@ import numpy as np
 
 from dcmodel.acceleration.automatic import accelerated_iterates
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import LEEWAY, require_positive, warn
 from dcmodel.algorithms.oracles import kinked_side
 from dcmodel.algorithms.steps import Backtracking, relative
 from dcmodel.errors import DCError
@@ -41,7 +42,7 @@ class PDCAe(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("lipschitz", *(() if self.restart is None else ("restart",)))
+        require_positive(self, "lipschitz", *(() if self.restart is None else ("restart",)))
         if not isinstance(self.adaptive_restart, bool | np.bool_):
             raise DCError(
                 f"PDCAe: adaptive_restart must be True or False, not {self.adaptive_restart!r}."
@@ -52,20 +53,21 @@ class PDCAe(Algorithm):
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         if settings.accelerate and self.automatic and problem.is_prox_simple:
             return accelerated_iterates(problem, x, settings)
-        return self.published(problem, x, settings, self)
+        return self._published(problem, x, settings, self)
 
-    def published(
+    def _published(
         self, problem: Decomposition, x: Array, settings: Settings, caller: Algorithm
     ) -> Iterator[Iterate]:
         h = kinked_side(problem, settings, x)
         bound = Backtracking(problem, x, self.lipschitz and 1 / self.lipschitz)
-        if bound.mu * bound.lipschitz > 1 + 1e-6:
-            caller.warn(
+        if bound.mu * bound.lipschitz > 1 + LEEWAY:
+            warn(
+                caller,
                 f"lipschitz = {self.lipschitz:.6g} is outside the range "
-                f"lipschitz >= {bound.lipschitz:.6g}"
+                f"lipschitz >= {bound.lipschitz:.6g}",
             )
         if self.restart is None:
-            caller.warn("restart = None is outside the range 1 <= restart < infinity")
+            warn(caller, "restart = None is outside the range 1 <= restart < infinity")
         previous, old_theta, theta = x, 1.0, 1.0
         for count in itertools.count(1):
             y = x + (old_theta - 1) / theta * (x - previous)
@@ -106,7 +108,7 @@ class PDCA(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("lipschitz")
+        require_positive(self, "lipschitz")
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        return PDCAe(self.lipschitz, restart=1).published(problem, x, settings, self)
+        return PDCAe(self.lipschitz, restart=1)._published(problem, x, settings, self)

@@ -9,6 +9,7 @@ from dcmodel.acceleration.homotopy import staged_descent
 from dcmodel.acceleration.merit import Merit
 from dcmodel.acceleration.sequential import Schedule
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import require_positive
 from dcmodel.algorithms.convex_steps import convex_steps
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
@@ -39,7 +40,7 @@ class ProxLinear(Algorithm):
     form: str | None = None
 
     def __post_init__(self) -> None:
-        self.require_positive("step")
+        require_positive(self, "step")
         if self.form is not None and str(self.form) not in _PLAIN_SIDE:
             raise DCError(f"ProxLinear: form must be '1.4', '1.5' or None, not {self.form!r}.")
 

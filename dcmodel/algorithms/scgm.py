@@ -12,6 +12,7 @@ import numpy as np
 
 from dcmodel.acceleration.lbfgs import lbfgs
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import expect_below, require_positive
 from dcmodel.algorithms.steps import natural_step, relative
 from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import EPSILON, Array, generic_vector, norm
@@ -58,7 +59,7 @@ class SCGM(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("delta", "mu", "gamma")
+        require_positive(self, "delta", "mu", "gamma")
 
     def obstacle(self, problem: Decomposition) -> Obstacle | None:
         reason, model = "it takes no constraints", problem.model
@@ -81,7 +82,9 @@ class SCGM(Algorithm):
         delta = self.delta or (0.1 if shrinks else 1e-2) * size
         mu = self.mu or delta / (2 * outer.lipschitz)
         if self.mu and self.delta:
-            self.expect_below("mu", mu, delta / (2 * outer.lipschitz), "delta / (2 L)", closed=True)
+            expect_below(
+                self, "mu", mu, delta / (2 * outer.lipschitz), "delta / (2 L)", closed=True
+            )
 
         def smoothed(x: Array) -> _Smoothed:
             point = model.graph.at(x)

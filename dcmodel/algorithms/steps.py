@@ -28,7 +28,7 @@ def recentred(z: Array, x: Array, ratio: float) -> Array:
 
 def typical_point(problem: Decomposition, x: Array) -> Array:
     """A point of natural size near x, off its kinks if the domains allow."""
-    size = max(problem.size_of(x), problem.length)
+    size = problem.extent(x)
     nudged = x + 0.1 * size * problem.units * generic_vector(x.size)
     probes = (nudged, x * size / problem.size_of(x))
     return next((probe for probe in probes if math.isfinite(problem.model.value(probe))), x)
@@ -36,7 +36,7 @@ def typical_point(problem: Decomposition, x: Array) -> Array:
 
 def natural_step(problem: Decomposition, x: Array) -> float:
     """A step with which the objective's typical slope moves x by about its own size."""
-    model, size = problem.model, max(problem.size_of(x), problem.length)
+    model, size = problem.model, problem.extent(x)
     point = model.graph.at(typical_point(problem, x))
     force = norm(point.force_sizes(model.weights) * problem.units)
     return size * math.sqrt(x.size) / force if 0 < force < math.inf else 1.0

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcmodel.algorithms.base import Algorithm
+from dcmodel.algorithms.checks import expect_below, require_positive, warn
 from dcmodel.algorithms.oracles import Oracle, convex_side
 from dcmodel.algorithms.steps import envelope_step, relative
 from dcmodel.errors import DCError
@@ -46,7 +47,7 @@ class ThreeProx(Algorithm):
     )
 
     def __post_init__(self) -> None:
-        self.require_positive("gamma", "delta", "lam", "mu")
+        require_positive(self, "gamma", "delta", "lam", "mu")
         gamma, delta = self._steps
         if delta <= gamma:
             raise DCError("ThreeProx: delta must exceed gamma, or one step size is not positive.")
@@ -65,13 +66,13 @@ class ThreeProx(Algorithm):
         gamma, delta = self._steps
         lam = self.lam or 1.8 * max(1 - gamma, 0.05)
         mu = self.mu or 1.8 * max(1 - 1 / delta, 0.05)
-        self.expect_below("gamma", gamma, 1)
+        expect_below(self, "gamma", gamma, 1)
         if delta <= 1:
-            self.warn(f"delta = {delta:.6g} is outside the range delta > 1")
+            warn(self, f"delta = {delta:.6g} is outside the range delta > 1")
         if self.lam:
-            self.expect_below("lam", lam, 2 * (1 - gamma), "2 (1 - gamma)")
+            expect_below(self, "lam", lam, 2 * (1 - gamma), "2 (1 - gamma)")
         if self.mu:
-            self.expect_below("mu", mu, 2 * (1 - 1 / delta), "2 (1 - 1 / delta)")
+            expect_below(self, "mu", mu, 2 * (1 - 1 / delta), "2 (1 - 1 / delta)")
         if self.gamma is None and self.delta is None:
             unit = envelope_step(problem, x)
             gamma, delta = gamma * unit, delta * unit
@@ -91,6 +92,6 @@ class ThreeProx(Algorithm):
 
 def _two_parts(problem: Decomposition) -> tuple[Array, Array]:
     weights, first = -problem.model.weights * problem.concave, np.zeros_like(problem.concave)
-    if obstacle := problem.entry_obstacle("", problem.concave):
-        first = problem.model.terms[[obstacle.summand]].toarray()[0] != 0
+    if (summand := problem.first_summand(problem.concave)) is not None:
+        first = problem.model.terms[[summand]].toarray()[0] != 0
     return weights * first, weights * ~first

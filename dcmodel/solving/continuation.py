@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from dcmodel.dispatch import METHODS, choose
+from dcmodel.dispatch import default_method
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array, generic_vector, largest
 from dcmodel.functions.linear import Pick
@@ -58,7 +58,7 @@ class Continuation:
     def _forces(self, x: Array) -> tuple[float, float]:
         """How hard the other terms pull on a variable at x, and how hard the penalty holds one."""
         problem, weights = self._problem, self._problem.model.weights
-        size = max(problem.size_of(x), problem.length)
+        size = problem.extent(x)
         # A little way off, the pull does not vanish and no term is on a kink.
         point = problem.model.graph.at(x + 1e-2 * size * problem.units * generic_vector(x.size))
         pull = largest(point.gradient(weights * ~self._penalty) * problem.units)
@@ -70,14 +70,14 @@ class Continuation:
         model.weights = model.weights * np.where(self._penalty, share, 1.0)
         model.weights[: x.size] += tilt
         stage, reached = Decomposition(model), x
-        iterates = METHODS[choose(stage).algorithm]().iterates(stage, x, settings)
+        iterates = default_method(stage).iterates(stage, x, settings)
         for iterate in itertools.islice(iterates, 30 if stage.is_prox_simple else 2):
             settings.deadline.check()
             reached = iterate.x
             if iterate.residual <= _SETTLED:
                 break
         # With its penalty weakened, a bounded model may be unbounded.
-        near = problem.size_of(reached) < _RUNAWAY * max(problem.size_of(x), problem.length)
+        near = problem.size_of(reached) < _RUNAWAY * problem.extent(x)
         return reached if near and math.isfinite(model.value(reached)) else x
 
 

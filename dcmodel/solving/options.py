@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields
@@ -11,18 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.errors import DCError
+from dcmodel.errors import DCError, is_number
 from dcmodel.functions.settings import Settings
 from dcmodel.limits import Deadline
 from dcmodel.subproblems.solvers import check_solver
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
 def _is_whole(value: Any, least: int) -> bool:
-    return _is_number(value) and least <= value < math.inf and value == int(value)
+    return is_number(value) and least <= value < math.inf and value == int(value)
 
 
 def _is_flag(value: Any) -> bool:
@@ -32,9 +27,9 @@ def _is_flag(value: Any) -> bool:
 # option -> (test, what it must be)
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "accelerate": (_is_flag, "True or False"),
-    "tol": (lambda v: _is_number(v) and 0 < v < 1, "a number between 0 and 1"),
+    "tol": (lambda v: is_number(v) and 0 < v < 1, "a number between 0 and 1"),
     "max_iter": (lambda v: v is None or _is_whole(v, 1), "a whole number, 1 or more, or None"),
-    "time_limit": (lambda v: v is None or (_is_number(v) and v > 0), "seconds above 0, or None"),
+    "time_limit": (lambda v: v is None or (is_number(v) and v > 0), "seconds above 0, or None"),
     "starts": (lambda v: _is_whole(v, 1), "a whole number, 1 or more"),
     "seed": (lambda v: _is_whole(v, 0), "a whole number, 0 or more"),
     "executor": (

@@ -84,7 +84,7 @@ def _fitted(problem: Decomposition, x: Array, rng: np.random.Generator) -> Array
 def _scattered(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
     """Uniform between bounds, and otherwise normal, at about the scale of the data or of `best`."""
     lower, upper = problem.h.lower, problem.h.upper
-    size = max(problem.size_of(best), problem.length) if rng.random() < 0.5 else problem.length
+    size = problem.extent(best) if rng.random() < 0.5 else problem.length
     sizes = size * problem.units * 3 ** rng.uniform(-1, 1)
     x = _reflected(problem, np.clip(0.0, lower, upper) + sizes * rng.standard_normal(problem.n))
     boxed = upper - lower < (_LOOSE * sizes if rng.random() < 0.5 else math.inf)

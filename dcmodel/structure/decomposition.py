@@ -16,6 +16,9 @@ from dcmodel.prox.rules import find_prox
 from dcmodel.structure.equalities import Equalities
 from dcmodel.structure.scales import natural_length, variable_units
 
+# The share of the natural length below which the size of x is not taken seriously.
+LEAST_SIZE = 1e-6
+
 
 class Obstacle(NamedTuple):
     """Why a method does not apply, and the index of the summand or constraint at fault."""
@@ -30,7 +33,7 @@ class Decomposition:
 
     Masks over z say where each weighted entry went: `smooth` (f), `concave` (g), `simple` (h),
     `conic` (convex, with no closed-form prox) or `composite` (kinks over a nonconvex map).
-    Masks over the inequalities do the same for rows.
+    `kinked` is `simple` and `conic` together. Masks over the inequalities do the same for rows.
     """
 
     def __init__(self, model: Model) -> None:
@@ -40,7 +43,7 @@ class Decomposition:
         self.concave[: self.n] = False
         self.smooth = (weights != 0) & ~curvature.rough & ~self.concave
         self.composite = (weights != 0) & curvature.rough & ~curvature.convex
-        kinked = (weights > 0) & curvature.rough & curvature.convex
+        self.kinked = kinked = (weights > 0) & curvature.rough & curvature.convex
 
         rows = model.inequalities
         self.convex_rows = curvature.of(rows.form).convex
@@ -94,7 +97,11 @@ class Decomposition:
 
     def size_of(self, x: Array) -> float:
         """The size of x in `units`, kept away from zero."""
-        return max(rms(x / self.units), 1e-6 * self.length)
+        return max(rms(x / self.units), LEAST_SIZE * self.length)
+
+    def extent(self, x: Array) -> float:
+        """The size of x or the natural length, whichever is larger."""
+        return max(self.size_of(x), self.length)
 
     @cached_property
     def has_convex_constraints(self) -> bool:
@@ -112,11 +119,13 @@ class Decomposition:
         upright = (weights == 0) | ((weights > 0) & self.model.curvature.convex[self.n :])
         return bool(upright.all() and self.convex_rows.all() and self.affine_equalities.all())
 
+    def first_summand(self, entries: Array) -> int | None:
+        """The index of the first summand with one of the masked entries."""
+        return int(np.argmax(abs(self.model.terms) @ entries > 0)) if entries.any() else None
+
     def entry_obstacle(self, reason: str, entries: Array) -> Obstacle | None:
-        """An obstacle that points at the first summand with one of the masked entries."""
-        if not entries.any():
-            return None
-        return Obstacle(reason, summand=int(np.argmax(abs(self.model.terms) @ entries > 0)))
+        summand = self.first_summand(entries)
+        return None if summand is None else Obstacle(reason, summand=summand)
 
     def row_obstacle(self, reason: str, rows: Array, equality: bool = False) -> Obstacle | None:
         stack = self.model.equalities if equality else self.model.inequalities
