@@ -12,9 +12,10 @@ from dcmodel.acceleration.descent import descend
 from dcmodel.acceleration.multipliers import Estimate, method_of_multipliers
 from dcmodel.acceleration.splitting import FULL_ACCURACY, Landing, Splitting
 from dcmodel.acceleration.working_set import WorkingSets, suits_working_sets
-from dcmodel.functions.arrays import Array, largest, squared
+from dcmodel.functions.arrays import Array, largest
 from dcmodel.functions.model import Multipliers
 from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.functions.slabs import squares_times
 from dcmodel.structure.decomposition import Decomposition
 
 _INEXACTNESS = 1e-2
@@ -44,7 +45,7 @@ def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> I
     if settings.warm is not None:
         splitting.multipliers = settings.warm.equality[rows.rows] * rows.lengths
     unpriced = np.zeros(problem.model.inequalities.size)
-    row_units = np.sqrt(squared(rows.unit_A) @ problem.units**2)
+    row_units = np.sqrt(squares_times(rows.unit_A, problem.units**2))
     for point, objective, residual, y in _on_equalities(problem, splitting, x, settings):
         size = max(problem.size_of(point), 0.05 * largest(point / problem.units))
         violation = largest(rows.misfit(point) / row_units) / size

@@ -10,7 +10,8 @@ import numpy as np
 
 from dcmodel.acceleration.descent import descend
 from dcmodel.acceleration.splitting import Smooth, Splitting
-from dcmodel.functions.arrays import Array, scale_rows, squared
+from dcmodel.functions.arrays import Array, scale_rows
+from dcmodel.functions.slabs import squares_times
 from dcmodel.structure.equalities import Equalities
 
 _INNER_STEPS, _ROUNDS = 1000, 50
@@ -61,7 +62,7 @@ def method_of_multipliers(splitting: Splitting, x: Array) -> Generator[Estimate,
     rows, y = splitting.equalities, splitting.multipliers
     assert rows is not None
     force = splitting.f.value_and_gradient(x)[1] - splitting.concave_part(x)[1]
-    reach = squared(rows.unit_A) @ (splitting.metric * np.ones(x.size))
+    reach = squares_times(rows.unit_A, splitting.metric * np.ones(x.size))
     first_rho = 1 / (splitting.first_step(x, force) * reach)
     growth, violation, step = 0.1, np.inf, None
     for _ in range(_ROUNDS):

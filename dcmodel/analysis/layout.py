@@ -11,7 +11,7 @@ import numpy as np
 from dcmodel.analysis.tree import Expression
 from dcmodel.analysis.values import Value
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array, dense
+from dcmodel.functions.arrays import Array, dense, filled
 from dcmodel.functions.forms import Form
 from dcmodel.functions.linear import Pick
 from dcmodel.limits import check_expansion
@@ -42,7 +42,7 @@ class Slot:
         first, shape = self.stop, self.variable.shape
         if free is None and mirror is None:
             self.stop += self.variable.size
-            return Pick(np.arange(first, self.stop), np.ones(self.variable.size))
+            return Pick(np.arange(first, self.stop), filled(self.variable.size, 1.0))
         stored = np.ones(shape, dtype=bool) if free is None else free
         if mirror is not None:
             stored = np.triu(stored, k=1 if mirror < 0 else 0)
@@ -56,7 +56,7 @@ class Slot:
         return Pick(cols.ravel(), scale.ravel())
 
     def lowered(self) -> Value:
-        zeros = np.zeros(self.variable.size)
+        zeros = filled(self.variable.size, 0.0)
         imag = None if self.imag is None else Form([self.imag], zeros)
         return Value(self.variable.shape, Form([self.real], zeros), imag)
 

@@ -16,6 +16,7 @@ Step: TypeAlias = Any  # one step size, or one per coordinate
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
+_LONG = 10_000
 
 
 def norm(v: Array) -> float:
@@ -28,6 +29,16 @@ def largest(v: Array) -> float:
 
 def rms(v: Array) -> float:
     return math.sqrt(v @ v / v.size) if v.size else 0.0
+
+
+def filled(size: int, value: float) -> Array:
+    """A constant vector that is only read. A long one takes no memory."""
+    return np.full(size, value) if size < _LONG else np.broadcast_to(value, size)
+
+
+def compacted(v: Array) -> Array:
+    """The vector, as by `filled` if its entries are equal."""
+    return filled(v.size, v[0]) if v.size >= _LONG and (v == v[0]).all() else v
 
 
 def dense(matrix: Sparse) -> Array:

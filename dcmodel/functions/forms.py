@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.functions.arrays import Array, digest
+from dcmodel.functions.arrays import Array, digest, filled
 from dcmodel.functions.linear import Block, Linear, Pick, combine
 from dcmodel.functions.matrices import Matrix
 
@@ -34,8 +34,8 @@ class Form:
 
     @staticmethod
     def columns(start: int, size: int, level: int = 0, rough: bool = False) -> Form:
-        pick = Pick(np.arange(start, start + size), np.ones(size))
-        return Form((pick,), np.zeros(size), level, rough)
+        pick = Pick(np.arange(start, start + size), filled(size, 1.0))
+        return Form((pick,), filled(size, 0.0), level, rough)
 
     @staticmethod
     def sum(forms: Sequence[Form]) -> Form:

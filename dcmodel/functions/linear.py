@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.functions.arrays import (
-    Array,
-    Sparse,
-    digest,
-    scale_columns,
-    scale_rows,
-    squared,
-)
+from dcmodel.functions.arrays import Array, Sparse, digest, scale_columns, scale_rows
 from dcmodel.functions.matrices import Matrix, RepeatedMatrix
+from dcmodel.functions.slabs import slabs, squares_times
 from dcmodel.limits import check_expansion
 
 _SMALL = 200_000
@@ -119,7 +113,7 @@ class Block(_Columns):
     def add_squares(self, out: Array, weights: Array | float) -> None:
         """As for `Pick`; a large dense matrix uses the average weight, which saves a pass."""
         if isinstance(weights, np.ndarray) and self._cheap_to_square:
-            squares = squared(self.matrix.array).T @ weights
+            squares = squares_times(self.matrix.array.T, weights)
         else:
             squares = self.matrix.column_squares * np.mean(weights)
         self.scatter(out, self.factor**2 * squares)
@@ -127,7 +121,7 @@ class Block(_Columns):
     def row_squares(self, weights: Array) -> Array:
         array, local = self.matrix.array, self.factor**2 * weights[self.index]
         if self._cheap_to_square or not self.matrix.is_dense:
-            return squared(array) @ local
+            return squares_times(array, local)
         return np.einsum("ij,ij,j->i", array, array, local)
 
     @property
@@ -235,11 +229,23 @@ def combine(placed: Sequence[tuple[int, Linear]], size: int) -> Linear:
     return block.as_pick() or block
 
 
+def triples_by_slab(part: Linear) -> Iterator[tuple[Array, Array, Array]]:
+    """The entries of `part.triples()`, a share at a time."""
+    if isinstance(part, Pick):
+        yield part.triples()
+        return
+    for lines, cols, slab in slabs(part.matrix.array):
+        rows, where, values = Block(Matrix(slab), part.cols[cols], part.factor).triples()
+        yield rows + lines.start, where, values
+
+
 def as_sparse(part: Linear, width: int) -> Sparse:
     """The map as a CSR matrix over the whole of z."""
     rows, cols, values = part.triples()
     keep = values != 0
-    return sp.csr_array((values[keep], (rows[keep], cols[keep])), shape=(part.rows, width))
+    index = np.int32 if max(part.rows, width) < 2**31 else np.int64
+    where = rows[keep].astype(index, copy=False), cols[keep].astype(index, copy=False)
+    return sp.csr_array((values[keep], where), shape=(part.rows, width))
 
 
 def as_matrix(part: Linear, width: int) -> Sparse:

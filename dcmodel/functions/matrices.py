@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from dcmodel.functions.arrays import Array, Sparse, dense, digest, generic_vector, squared
+from dcmodel.functions.arrays import Array, Sparse, dense, digest, generic_vector
+from dcmodel.functions.slabs import squares_times
 from dcmodel.limits import check_expansion
 
 _SMALL_SIDE = 400
@@ -93,7 +94,7 @@ class Matrix:
         """The squared length of each column."""
         if self.is_dense:
             return np.einsum("ij,ij->j", self._array, self._array)
-        return squared(self._array).T @ np.ones(self.shape[0])
+        return squares_times(self._transposed, np.ones(self.shape[0]))
 
     @cached_property
     def norm(self) -> float:

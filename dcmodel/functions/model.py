@@ -68,8 +68,8 @@ class Model:
     def __init__(self, graph: Graph, summands: Sequence[Form], constraints: Sequence[Rows]) -> None:
         self.n, self.constraints = graph.n, tuple(constraints)
         self.inequalities, self.equalities = Stack(constraints, False), Stack(constraints, True)
-        self._entries, self._count = _entries(summands), len(summands)
-        _, cols, values = self._entries
+        self._summands = summands
+        _, cols, values = _entries(summands)
         weights = np.bincount(cols, values, graph.size).astype(float, copy=False)
         # What is left of a term that cancels is rounding error, and has no meaningful sign.
         weights[np.abs(weights) <= 1e-14 * np.bincount(cols, np.abs(values), graph.size)] = 0.0
@@ -87,10 +87,10 @@ class Model:
     @cached_property
     def terms(self) -> Sparse:
         """A row of weights on z for each summand."""
-        rows, cols, values = self._entries
+        rows, cols, values = _entries(self._summands)
         kept = self.place[cols] >= 0
         where = rows[kept], self.place[cols[kept]]
-        return sp.csr_array((values[kept], where), shape=(self._count, self.graph.size))
+        return sp.csr_array((values[kept], where), shape=(len(self._summands), self.graph.size))
 
     @cached_property
     def curvature(self) -> Curvature:

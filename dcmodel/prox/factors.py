@@ -41,7 +41,7 @@ def factors_sparsely(matrix: Sparse) -> bool:
     Those that do not are well connected, and conjugate gradients tend to suit them.
     """
     side = matrix.shape[0]
-    pattern = sp.csr_array(abs(matrix) + sp.eye_array(side))
+    pattern = sp.csr_array(matrix.astype(bool, copy=False) + sp.eye_array(side, dtype=bool))
     place = np.empty(side, dtype=int)
     place[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(side)
     envelope = (place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])).sum()

@@ -8,15 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.functions.arrays import (
-    Array,
-    Sparse,
-    Step,
-    dense,
-    norm,
-    scale_rows,
-    squared,
-)
+from dcmodel.functions.arrays import Array, Sparse, Step, dense, norm, scale_rows
+from dcmodel.functions.slabs import squares_times
 from dcmodel.prox.factors import (
     Metric,
     SparseFactor,
@@ -55,10 +48,6 @@ class NormalEquations:
         self._gram: _Gram | None = None
 
     @cached_property
-    def _squares(self) -> Sparse:
-        return squared(self.A)
-
-    @cached_property
     def _columns(self) -> Sparse:
         """A' stored by rows, which makes taking some of them cheap."""
         return self.transposed.tocsr() if self.is_sparse else np.ascontiguousarray(self.transposed)
@@ -71,7 +60,8 @@ class NormalEquations:
     def factorable(self) -> bool:
         if not self.is_sparse or gram_entries(self.A) > 20 * self.A.nnz + 1e6:
             return False
-        return factors_sparsely(self._squares @ self._squares.T)
+        pattern = self.A.astype(bool)
+        return factors_sparsely(pattern @ pattern.T)
 
     @property
     def is_direct(self) -> bool:
@@ -81,7 +71,7 @@ class NormalEquations:
         """The diagonal of A S A', with a positive number for a row of zeros."""
         if np.ndim(step) == 0:
             return self.lengths**2 * step
-        diagonal = self._squares @ step
+        diagonal = squares_times(self.A, step)
         return np.where(diagonal > 0, diagonal, step.max())
 
     def _weighted_columns(self, weights: Step) -> Sparse:
@@ -105,7 +95,7 @@ class NormalEquations:
             inverse = self.factor(weights + damping * step, shift)
         else:
             added, shift = 0.0, damping * diagonal + softness
-            inverse = np.reciprocal(self._squares @ weights + shift).__mul__
+            inverse = np.reciprocal(squares_times(self.A, weights) + shift).__mul__
 
         def product(d: Array) -> Array:
             push = step * (self.transposed @ d)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,7 +39,8 @@ def find_prox(
     if (claims.taken_terms != (weights > 0)).any():
         for term_rule in _TERM_RULES:
             _offer_terms(term_rule, claims, weights)
-    return claims.finish()
+    joint = claims.finish()
+    return replace(joint, separable=joint.separable.compacted())
 
 
 def _offer_terms(

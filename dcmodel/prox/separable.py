@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array, Step
+from dcmodel.functions.arrays import Array, Step, compacted
 
 
 def steps_at(step: Step, cols: Array) -> Step:
@@ -44,8 +44,15 @@ class Separable:
         arrays = (self.kink, self.left, self.right, self.lower, self.upper)
         return Separable(*(array[indices] for array in arrays))
 
+    def compacted(self) -> Separable:
+        return Separable(
+            *map(compacted, (self.kink, self.left, self.right, self.lower, self.upper))
+        )
+
     def scaled(self, factor: float) -> Separable:
-        return replace(self, left=self.left * factor, right=self.right * factor)
+        return replace(
+            self, left=compacted(self.left * factor), right=compacted(self.right * factor)
+        )
 
     def value(self, x: Array) -> float:
         """The sum of the kinks, whether or not x is in the box."""

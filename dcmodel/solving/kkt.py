@@ -28,11 +28,7 @@ def kkt_residual(problem: Decomposition, iterate: Iterate) -> tuple[float, Multi
     """
     x, h, rows = iterate.x, problem.h, problem.equalities
     size = problem.size_of(x)
-    smooth, concave = problem.f.graph.at(x), problem.g.graph.at(x)
-    force = smooth.gradient(problem.f.weights)
-    nearby, share = _nearby(problem, smooth)
-    scale = np.abs(force) + np.fmax(smooth.force_sizes(problem.f.weights), nearby)
-    scale += _CANCELLING * (concave.force_sizes(problem.g.weights) + h.slope_sizes())
+    force, pull, scale, share = _forces(problem, x)
     equality = (iterate.multipliers or problem.model.no_multipliers()).equality
     if rows:
         reaction = rows.A.T @ equality[rows.rows]
@@ -41,7 +37,7 @@ def kkt_residual(problem: Decomposition, iterate: Iterate) -> tuple[float, Multi
     scale += share * largest((scale * problem.units)[free]) / problem.units + TINY**0.5
     step = h.uniform(_REACH * size * problem.units / scale)
 
-    slopes = [concave.gradient(problem.g.weights)]
+    slopes = [pull]
     if iterate.concave_slope is not None:
         where, slope = iterate.concave_slope
         if largest((where - x) / problem.units) <= 1e-8 * max(size, 1e-3 * problem.length):
@@ -57,6 +53,18 @@ def kkt_residual(problem: Decomposition, iterate: Iterate) -> tuple[float, Multi
         return best, Multipliers(np.zeros(problem.model.inequalities.size), equality)
     found = h.multipliers(chosen, step)
     return best, Multipliers(found.inequality, equality, found.subgradients)
+
+
+def _forces(problem: Decomposition, x: Array) -> tuple[Array, Array, Array, float]:
+    """The gradients of f and g, the size of what cancels in them, and `_nearby`'s share."""
+    f, g, smooth = problem.f, problem.g, problem.f.graph.at(x)
+    nearby, share = _nearby(problem, smooth)
+    scale = np.fmax(smooth.force_sizes(f.weights), nearby)
+    force, concave = smooth.gradient(f.weights), g.graph.at(x)
+    del smooth, nearby  # this is where a large solve's memory peaks
+    scale += np.abs(force)
+    scale += _CANCELLING * (concave.force_sizes(g.weights) + problem.h.slope_sizes())
+    return force, concave.gradient(g.weights), scale, share
 
 
 def _nearby(problem: Decomposition, here: Point) -> tuple[Array | float, float]:

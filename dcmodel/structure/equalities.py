@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array, Sparse, scale_rows, squared
+from dcmodel.functions.arrays import Array, Sparse, scale_rows
 from dcmodel.functions.linear import as_matrix, as_sparse
 from dcmodel.functions.model import Model
+from dcmodel.functions.slabs import squares_times
 
 
 class Equalities:
@@ -29,7 +30,7 @@ class Equalities:
                 matrix = as_sparse(form.linear, model.graph.size)[:, : model.n]
             else:
                 matrix = as_matrix(form.linear, model.n)
-            lengths = np.sqrt(squared(matrix) @ np.ones(model.n))
+            lengths = np.sqrt(squares_times(matrix, np.ones(model.n)))
             used = np.flatnonzero(lengths > 0)
             self.A = matrix if used.size == self.rows.size else matrix[used]
             self.b, self.lengths, self.rows = -form.offset[used], lengths[used], self.rows[used]

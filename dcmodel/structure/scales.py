@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array, norm
+from dcmodel.functions.arrays import Array, filled, norm
 from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Node
 from dcmodel.functions.model import Model
@@ -38,7 +38,7 @@ def variable_units(model: Model) -> Array:
         curvature = np.where(known, curvature, _matched(other, curvature))
         known = curvature > 0
     if not known.any() or curvature.max() <= _ALIKE**2 * curvature[known].min():
-        return np.ones(model.n)
+        return filled(model.n, 1.0)
     logs = np.log(curvature[known])
     units = np.ones(model.n)
     units[known] = np.exp(np.clip((logs.mean() - logs) / 2, -30, 30))
