@@ -34,7 +34,9 @@ def least(cost, constraints):
             warnings.simplefilter("ignore")
             try:
                 problem.solve(**options)
-            except cp.SolverError:
+            except BaseException as error:  # a panic in Clarabel is not an Exception
+                if type(error).__name__ not in ("SolverError", "PanicException"):
+                    raise
                 continue
         if problem.status == cp.OPTIMAL:
             return problem.solution.opt_val
@@ -102,9 +104,9 @@ class Judge:
         for variable, value in zip(self._v, point, strict=True):
             variable.save_value(np.asarray(value))
 
-    def stand_at(self, answer):
+    def stand_at(self, answer, pulls=(0, 1e-14, 1e-12)):
         """Adopt an answer. One that rounding has left just outside a domain is drawn inside."""
-        for pull in (0, 1e-14, 1e-12):
+        for pull in pulls:
             pairs = zip(answer, self._model.anchor, strict=True)
             self._point = [value + pull * (anchor - value) for value, anchor in pairs]
             self._place(self._point)
@@ -260,6 +262,9 @@ def check_optimal(model):
     judge, kind = Judge(model), model.problem.result.certificate.kind
     judge.stand_at(model.answer())
     value = model.sign * model.problem.value / model.cost_unit
+    if abs(value - judge.value) > GAP * judge.scale:
+        # CVXPY's matrix_frac keeps only four digits at a matrix that is all but singular.
+        judge.stand_at(model.answer(), pulls=[1e-8])
     assert np.isfinite(judge.value), "the answer is outside a domain"
     assert abs(value - judge.value) <= GAP * judge.scale, "the value is not the answer's"
     assert judge.violation() <= VIOLATION, "a constraint is violated"
@@ -291,6 +296,8 @@ def verdict(model):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         check_split(model)
+        if model.start is not None:
+            model.place(model.start)
         model.problem.solve()
     assert not caught, f"a stray warning: {caught[0]}"
     status = model.problem.status

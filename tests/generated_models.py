@@ -1,5 +1,6 @@
 """Random models whose fate is known by construction: solvable, infeasible or unbounded."""
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -113,6 +114,9 @@ FENCES = {
     "none": terms.BOUNDED_BELOW,
 }
 
+# Starts that users give. Zeros and whole numbers lie on kinks, ties and saddles.
+STARTS = [np.zeros_like, np.zeros_like, np.round, np.copy, lambda anchor: 30 * anchor]
+
 
 class Model:
     """One model in two forms: `problem` has the user's units, and the rest has plain ones.
@@ -122,7 +126,7 @@ class Model:
 
     def __init__(self, anchor, attributes, terms, sets, fate="solvable", sign=1, unit=lambda _: 1):
         self.anchor, self._attributes, self.terms, self.sets = anchor, attributes, terms, sets
-        self.fate, self.sign = fate, sign
+        self.fate, self.sign, self.start = fate, sign, None
         self.units, self.cost_unit = [unit(4) for _ in anchor], unit(8)
         self.variables = self.new_variables(self.units)
         v = [
@@ -152,6 +156,19 @@ class Model:
         """Give the user's variables a point, in plain units."""
         for variable, unit, value in zip(self.variables, self.units, point, strict=True):
             variable.save_value(None if value is None else np.asarray(unit * value))
+
+    def start_from(self, change):
+        """Start at a change of the anchor, cut to the bounds, if that is inside every domain."""
+        pairs = zip(self.anchor, self._attributes, strict=True)
+        start = [np.clip(change(at), *own.get("bounds", (-np.inf, np.inf))) for at, own in pairs]
+        self.place(start)
+        sides = [self.problem.objective.expr]
+        sides += [side for row in self.problem.constraints for side in row.args]
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            inside = not any(np.any(row.violation()) for e in sides for row in terms.domain_of(e))
+            if inside and all(np.isfinite(side.value).all() for side in sides):
+                self.start = start
+        self.place([None for _ in start])
 
     def answer(self):
         """The user's variables in plain units. One that the model never uses is at the anchor."""
@@ -232,4 +249,7 @@ def generated(number):
         return 10 ** rng.uniform(-decades, decades) if odd_units and rng.random() < 0.7 else 1.0
 
     sign = -1 if rng.random() < 0.25 else 1
-    return Model(draft.anchor, draft.attributes, draft.terms, draft.sets, draft.fate, sign, unit)
+    model = Model(draft.anchor, draft.attributes, draft.terms, draft.sets, draft.fate, sign, unit)
+    if rng.random() < 0.4:
+        model.start_from(draft.space.pick(STARTS))
+    return model

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Generator, Iterator
+from copy import copy
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from dcmodel.acceleration.boundary import approach_boundary
-from dcmodel.acceleration.merit import Merit
+from dcmodel.acceleration.merit import Merit, Visit
 from dcmodel.acceleration.sequential import Descent, Schedule
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array, generic_vector, largest
@@ -25,6 +28,8 @@ _FIRM, _HOLD, _FORCE = 3.0, 1e3, 1e6  # penalties, as multiples of the balanced 
 _NUDGES = (0.1, 1.0, 1.0)
 # Within this relative violation, tangents model an equality well.
 _NEAR = 0.05
+_RUNAWAY = 1e16  # times the start's size; further than the loop needs to call a run divergent
+_REPAIRS = 50
 
 
 def staged_descent(
@@ -47,13 +52,40 @@ def staged_descent(
             start, gentle = reached, replace(schedule, strength=_HOLD)
     elif curved:
         gentle = replace(schedule, strength=_FIRM)
-    end = yield from Descent(merit, gentle).iterates(start)
+    horizon = _RUNAWAY * max(problem.size_of(x), problem.length)
+    end = yield from _watched(problem, Descent(merit, gentle), start, horizon)
     forced = replace(schedule, strength=_FORCE, penalty=None)
     for attempt, nudge in enumerate(_NUDGES):
         if largest(end.relative[merit.soft]) <= settings.tol:
             return
         start = x + nudge * natural_sizes(model) * generic_vector(x.size, 2 * attempt)
-        end = yield from Descent(merit, forced).iterates(start)
+        end = yield from _watched(problem, Descent(merit, forced), start, horizon)
+
+
+def _watched(
+    problem: Decomposition, descent: Descent, x: Array, horizon: float
+) -> Generator[Iterate, None, Visit]:
+    """A descent that ends beyond the horizon, at a feasible point if one is near.
+
+    An objective that has run away drowns the penalties, so the rows are then met without it.
+    """
+    iterates, model = descent.iterates(x), problem.model
+    while problem.size_of(x) <= horizon:
+        try:
+            iterate = next(iterates)
+        except StopIteration as stop:
+            end: Visit = stop.value
+            return end
+        yield iterate
+        x = iterate.x
+    rows_only = copy(model)
+    rows_only.weights = np.zeros(model.graph.size)
+    merit = Merit(rows_only, problem.units, descent.settings)
+    with contextlib.suppress(ProvedInfeasible, StepFailed):
+        for iterate in islice(Descent(merit, Schedule(strength=_HOLD)).iterates(x), _REPAIRS):
+            x = iterate.x
+            yield Iterate(x, 1.0)
+    return descent.merit.at(x)
 
 
 def _approach(

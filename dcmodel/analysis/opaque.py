@@ -47,7 +47,7 @@ class Opaque(Kernel):
     def __init__(self, definition: Definition, entry: int) -> None:
         self._definition, self._entry = definition, entry
         # With no conic form, following its gradient is the only way to minimise it.
-        self.smooth = not definition.conic
+        self.smooth = self.hides_kinks = not definition.conic
         self._solved: tuple[bytes, float, Array] | None = None
 
     def _evaluator(self) -> Callable[[Array], float]:

@@ -35,6 +35,7 @@ class Kernel:
 
     convex: bool = True
     smooth: bool = True  # differentiable inside its domain
+    hides_kinks: bool = False  # it is called smooth only because nothing else is known
     polyhedral: bool = False
     quadratic: bool = False
     barrier: bool = False  # tends to infinity at the edge of its domain
@@ -74,7 +75,7 @@ class Kernel:
 
     def at_kink(self, u: Array, tolerance: Array) -> Array:
         """Which rows may lie within their tolerance of a kink."""
-        return np.full(len(u), not self.smooth)
+        return np.full(len(u), self.hides_kinks or not self.smooth)
 
     def pieces(self, row: Array, tolerance: float) -> list[Array] | None:
         """The gradient of every piece that meets at a kink, or None if they cannot be listed."""

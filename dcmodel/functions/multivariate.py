@@ -169,5 +169,10 @@ class NegGeoMean(Kernel):
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         if len(set(self.weights)) == 1:
             return -cp.geo_mean(u)
-        exact = all(has_small_denominator(weight) for weight in self.weights)
-        return -cp.geo_mean(u, list(self.weights), approx=exact)
+        if all(has_small_denominator(weight) for weight in self.weights):
+            return -cp.geo_mean(u, list(self.weights))
+        # A chain of small power cones, since Clarabel can panic on one large one.
+        used = np.flatnonzero(self.weights)
+        totals, means = np.cumsum(np.array(self.weights)[used]), cp.Variable(used.size)
+        chain = cp.PowCone3D(means[:-1], u[used[1:]], means[1:], totals[:-1] / totals[1:])
+        return -means[-1], [means[0] == u[used[0]], chain]

@@ -130,6 +130,11 @@ def firm_sizes(model: Model) -> Array:
     return _suggested(model, rows.take(np.flatnonzero(rows.offset >= 0)))
 
 
+def scale_free(model: Model) -> Array:
+    """A mask of the variables whose size nothing in the model suggests."""
+    return _suggested(model, model.inequalities.form) == 0
+
+
 def natural_sizes(model: Model) -> Array:
     """The size of each variable that the model's constants suggest; one if they say nothing."""
     if model not in _natural:

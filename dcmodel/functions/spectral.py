@@ -174,18 +174,21 @@ class MatrixFraction(Kernel):
     side: int
     degree, trends, domains = 1, (Trend.MIXED, Trend.MIXED), (REALS, REALS)
 
-    def _solved(self, u: Array) -> tuple[Array, Array, Array]:
+    def _solved(self, u: Array) -> tuple[Array, Array, Array, Array]:
+        """X and inv(P) X in the basis of P's eigenvectors, those, and whether P is definite."""
         x = u[:, : -(self.side**2)].reshape(len(u), self.side, -1)
         values, vectors = np.linalg.eigh(_symmetric(u[:, -(self.side**2) :]))
-        inverse = (vectors / np.maximum(values, EDGE)[:, None, :]) @ vectors.swapaxes(1, 2)
-        return x, inverse @ x, values[:, 0] > 0
+        # Forming the inverse would spread the rounding of its huge entries over the answer.
+        along = vectors.swapaxes(1, 2) @ x
+        return along, along / np.maximum(values, EDGE)[:, :, None], vectors, values[:, 0] > 0
 
     def value(self, u: Array) -> Array:
-        x, solved, definite = self._solved(u)
+        x, solved, _, definite = self._solved(u)
         return _spoil(np.where(definite, (x * solved).sum(axis=(1, 2)), np.nan), u)
 
     def gradient(self, u: Array) -> Array:
-        _, solved, _ = self._solved(u)
+        _, solved, vectors, _ = self._solved(u)
+        solved = vectors @ solved
         parts = (2 * solved, -solved @ solved.swapaxes(1, 2))
         return np.concatenate([part.reshape(len(u), -1) for part in parts], axis=1)
 

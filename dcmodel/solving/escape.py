@@ -21,7 +21,7 @@ from dcmodel.functions.elementwise import Abs, Pos
 from dcmodel.functions.graph import Function
 from dcmodel.functions.settings import Settings
 from dcmodel.functions.sizes import Sizes
-from dcmodel.functions.violation import violations
+from dcmodel.functions.violation import infeasibility, violations
 from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.loop import Run
 from dcmodel.solving.neighbours import nearby_pieces
@@ -31,6 +31,7 @@ from dcmodel.subproblems.expansion import Expander
 from dcmodel.subproblems.local import LocalModel, Terms
 
 _NUDGE = 1e-3
+_STRETCHES = (1e3, 1e6, 1e9, 1e12)
 _SMALL_MODEL = 100
 _SMALL_WORK = 1e5
 _CHAINS, _PATIENCE = 32, 25
@@ -72,7 +73,22 @@ class Surroundings:
     def exits(self) -> Iterator[Array]:
         """Points that show the run's end not to be a local minimum."""
         yield from self.other_pieces()
+        yield from self._stretched()
         yield from self._past_a_saddle()
+
+    def _stretched(self) -> Iterator[Array]:
+        """Variables with no scale may be so small that a convex model misses their terms."""
+        problem, x = self._problem, self._run.x
+        if problem.is_prox_simple or not (free := self._landscape.scale_free).any():
+            return
+        model, tol = problem.model, self._settings.tol
+        for factor in _STRETCHES:
+            far = model.graph.at(np.where(free, factor * x, x))
+            # Stretching magnifies rounding errors too, so only a large fall counts.
+            bar = self._run.objective - math.sqrt(tol) * Sizes(model, far).objective
+            if model.value_at(far) < bar and infeasibility(model, far) <= tol:
+                yield far.x
+                return
 
     def other_pieces(self) -> Iterator[Array]:
         """The end of a step with another subgradient of g, wherever that step descends."""

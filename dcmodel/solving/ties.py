@@ -52,6 +52,10 @@ def _has_apex(kernel: Kernel) -> bool:
     return kernel.smooth and kernel.degree == 1
 
 
+def _may_have_kinks(kernel: Kernel) -> bool:
+    return not kernel.smooth or kernel.hides_kinks or _has_apex(kernel)
+
+
 class Ties:
     """The kernel rows among `subtracted` that are at a kink at x, and the slopes they allow g."""
 
@@ -62,7 +66,7 @@ class Ties:
         suspects = [
             index
             for index, node in enumerate(nodes)
-            if (not node.kernel.smooth or _has_apex(node.kernel)) and subtracted[node.outputs].any()
+            if _may_have_kinks(node.kernel) and subtracted[node.outputs].any()
         ]
         if not suspects:
             return

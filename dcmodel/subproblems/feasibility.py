@@ -26,12 +26,14 @@ def _verdict(model: Model, weights: Array, x: Array, settings: Settings) -> tupl
     local = LocalModel(Expander(model, weights, *convex_rows(model)), point, Sizes(model, point))
     if local.expansion.linearised:
         return "unknown", x
-    proximal = np.zeros(model.n) if weights.any() else local.radius**-2.0
-    try:
-        answer = solve_program(local.program(Terms(proximal))[0], settings)
-    except StepFailed:
-        return "unknown", x
-    return answer.status, x + local.radius * answer.v[: model.n]
+    # A pull towards x keeps a feasible point near, but blurs the proof that there is none.
+    for pull in (0.0,) if weights.any() else (1.0, 0.0):
+        try:
+            answer = solve_program(local.program(Terms(pull * local.radius**-2.0))[0], settings)
+        except StepFailed:
+            continue
+        return answer.status, x + local.radius * answer.v[: model.n]
+    return "unknown", x
 
 
 def proved_infeasible(model: Model, settings: Settings) -> bool:

@@ -1,0 +1,87 @@
+"""One small model for each kind of fault that the generated models have shown."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from test_lowering_atoms import WrongGradient
+
+import dcmodel as dc
+from dcmodel.functions.spectral import MatrixFraction
+
+
+def solved(cost, constraints=()):
+    problem = dc.Problem(dc.Minimize(cost), list(constraints))
+    problem.solve()
+    return problem
+
+
+def test_cvxpy_does_not_warn_about_subproblems():
+    x = cp.Variable(13)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        problem = solved(-cp.geo_mean(x), [x + x[::-1] <= 2])
+    assert problem.value == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_equalities_that_contradict_each_other_are_proved_infeasible(seed):
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(16, nonpos=True)
+    u = rng.standard_normal((3, 16)) @ x
+    cost = cp.norm1(rng.standard_normal((5, 16)) @ x - 1)
+    assert solved(cost, [u == 1, cp.sum(u) == 3.01]).status == "infeasible"
+
+
+def test_a_runaway_objective_does_not_make_a_sphere_look_infeasible():
+    x, t = cp.Variable(3), cp.Variable()
+    problem = solved(cp.norm1(x - [3, 1, 2]) - t, [cp.sum_squares(x) == 2, t >= x[0]])
+    assert problem.status == "unbounded_inaccurate"
+
+
+def test_the_top_of_a_wide_hill_is_not_optimal():
+    x, t = cp.Variable(2), cp.Variable()
+    problem = solved(cp.norm1(x - [1, 2]) - cp.square(t / 1e5), [cp.norm(x) >= 3])
+    assert problem.status == "unbounded_inaccurate"
+
+
+def test_a_flat_ray_is_not_unbounded():
+    x, A = cp.Variable(3), np.array([[1.0, 2, -1], [1, -1, -3]])
+    problem = solved(cp.norm1(x) - cp.norm2(x), [A @ x >= 0])
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(0, abs=1e-7)
+
+
+class HiddenKink(WrongGradient):
+    """sum(max(x, 0)), with no conic form to show that it has kinks."""
+
+    def numeric(self, values):
+        return np.maximum(values[0], 0).sum()
+
+    def _grad(self, values):
+        return [1.0 * (values[0][:, None] > 0)]
+
+
+def test_a_kink_in_an_unknown_atom_is_not_taken_for_a_minimum():
+    x = cp.Variable(3, value=np.zeros(3))
+    problem = dc.Problem(dc.Minimize(cp.sum_squares(x) - HiddenKink(x)))
+    problem.solve(accelerate=False)
+    assert problem.result.certificate.kind == "critical"
+    assert problem.solve() == pytest.approx(-0.75)
+
+
+def test_matrix_frac_is_accurate_at_an_almost_singular_matrix():
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
+    matrix = basis @ np.diag([1.0, 0.5, 1e-13]) @ basis.T
+    row = np.r_[basis @ [1.0, 1.0, 0.0], matrix.ravel()]
+    assert MatrixFraction(3).value(row[None]) == pytest.approx(3, rel=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mean_with_awkward_weights_is_maximised_in_silence(seed, capfd):
+    rng = np.random.default_rng(seed)
+    weights, prices, x = rng.dirichlet(np.ones(5)), rng.uniform(0.5, 2, 5), cp.Variable(5)
+    solved(-cp.geo_mean(x, weights, approx=False), [prices @ x <= 1, x + x[::-1] <= 5])
+    np.testing.assert_allclose(x.value, weights / prices, atol=1e-4)
+    assert not capfd.readouterr().err
