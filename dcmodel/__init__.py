@@ -38,3 +38,8 @@ __all__ = [
 ]
 
 _cvxpy.Problem.register_solve("dcmodel", _solve_cvxpy_problem)
+
+
+def __dir__() -> list[str]:
+    """Keeps the internal modules out of tab completion."""
+    return __all__

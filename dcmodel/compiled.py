@@ -24,7 +24,7 @@ from dcmodel.solving import status
 from dcmodel.solving.batches import Report, WatcherFailed
 from dcmodel.solving.certificate import Certificate
 from dcmodel.solving.landscape import Landscape
-from dcmodel.solving.local import LIMITS, LocalSolve, Outcome
+from dcmodel.solving.local import LocalSolve, Outcome
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.monitor import Monitor, Record, Watcher
 from dcmodel.solving.options import Options
@@ -33,7 +33,7 @@ from dcmodel.solving.start import broken_domain, default_start, is_inside, moved
 from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.feasibility import proved_infeasible
 
-_POINTLESS = (status.INFEASIBLE, status.UNBOUNDED, status.UNBOUNDED_INACCURATE)
+_WITHOUT_A_POINT = (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
 
 class Compiled:
@@ -124,7 +124,7 @@ class Compiled:
         bar = ProgressBar(options.starts, self.translation.sign, options.verbose)
         with np.errstate(all="ignore"), contextlib.closing(bar):
             try:
-                outcome = self._outcome(method, options, settings, previous, monitor)
+                outcome = self._outcome(method, settings, previous, monitor)
             except (DCError, WatcherFailed):
                 raise
             except Exception as error:
@@ -136,12 +136,7 @@ class Compiled:
         return search
 
     def _outcome(
-        self,
-        method: Algorithm,
-        options: Options,
-        settings: Settings,
-        previous: Run | None,
-        monitor: Monitor,
+        self, method: Algorithm, settings: Settings, previous: Run | None, monitor: Monitor
     ) -> Outcome:
         problem, given = self.problem, self.translation.layout.read()
         resumed = previous is not None and _same_point(previous.x, given)
@@ -194,8 +189,8 @@ class Compiled:
 
     def write(self, outcome: Outcome) -> None:
         """Store an outcome in the variables and the constraints' dual values."""
-        run, has_point = outcome.run, outcome.status not in _POINTLESS
-        multipliers = None if outcome.status in LIMITS else run.multipliers
+        run, has_point = outcome.run, outcome.status not in _WITHOUT_A_POINT
+        multipliers = None if outcome.status in status.NO_OPTIMUM else run.multipliers
         with np.errstate(all="ignore"):
             self.translation.write_duals(run.x, multipliers)
         self.translation.layout.write(run.x if has_point else None)

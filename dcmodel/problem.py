@@ -193,6 +193,11 @@ class Problem:
         return f"<dcmodel.Problem: {sense} with {count} constraint(s), status {self.status}>"
 
 
+def compiled_of(problem: Problem) -> Compiled:
+    """For the pictures, without giving `Problem` another public name."""
+    return problem._compile()
+
+
 def _checked(constraints: Any) -> tuple[cp.Constraint, ...]:
     if constraints is None:
         return ()

@@ -44,7 +44,6 @@ def test_terms_are_found_through_sums_and_factors(x):
         "2 * square(x[0])",
         "7",
     ]
-    assert [source.constant for source in translation.summands] == [False] * 5 + [True]
 
 
 def test_weights_pass_through_sums_along_an_axis():

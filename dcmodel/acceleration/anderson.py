@@ -8,11 +8,13 @@ import numpy as np
 
 from dcmodel.functions.arrays import Array
 
+_MEMORY = 8
+
 
 class Anderson:
-    def __init__(self, memory: int = 8) -> None:
-        self._images: deque[Array] = deque(maxlen=memory)
-        self._moves: deque[Array] = deque(maxlen=memory)
+    def __init__(self) -> None:
+        self._images: deque[Array] = deque(maxlen=_MEMORY)
+        self._moves: deque[Array] = deque(maxlen=_MEMORY)
 
     def forget(self) -> None:
         self._images.clear()

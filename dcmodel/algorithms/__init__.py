@@ -30,3 +30,8 @@ __all__ = [
     "ProxLinear",
     "ThreeProx",
 ]
+
+
+def __dir__() -> list[str]:
+    """Keeps the internal modules out of tab completion."""
+    return __all__

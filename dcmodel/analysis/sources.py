@@ -19,10 +19,9 @@ class Source:
         self,
         build: Callable[[], Expression],
         rule: str | Callable[[], str] = "",
-        constant: bool = False,
         text: Callable[[], str] | None = None,
     ) -> None:
-        self._build, self._rule, self._text, self.constant = build, rule, text, constant
+        self._build, self._rule, self._text = build, rule, text
 
     @cached_property
     def expression(self) -> Expression:

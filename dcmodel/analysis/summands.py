@@ -158,7 +158,7 @@ def _summands(term: _Term, value: Value) -> list[tuple[Form, Source]]:
     )
     if split is None:
         form = _weighted_form(value.form, weight)
-        return [(form, Source(partial(_weighted, weight, e), rule, isinstance(value, Known)))]
+        return [(form, Source(partial(_weighted, weight, e), rule))]
     convex = Source(partial(_convex_part, weight, split.convex_expression), rule)
     text = partial(_rest_text, split.rest_name, weight, e)
     rest = Source(partial(_rest, weight, e, split.convex_expression), rule, text=text)

@@ -169,13 +169,13 @@ class _RowList:
         graph = Graph(n, self._builder.nodes)
         model = Model(graph, summands, self._rows)
         # An atom that cancels, or has no weight, no longer keeps its argument inside its domain.
-        idle = [i for i, outputs in self._barriers.items() if not _all_kept(model, outputs)]
+        idle = [i for i, outputs in self._barriers.items() if not _any_kept(model, outputs)]
         for i in idle:
             self._rows[i] = replace(self._rows[i], barrier=False)
         return Model(graph, summands, self._rows) if idle else model
 
 
-def _all_kept(model: Model, nodes: list[slice]) -> bool:
+def _any_kept(model: Model, nodes: list[slice]) -> bool:
     return any((model.place[outputs] >= 0).all() for outputs in nodes)
 
 

@@ -1,1 +1,1 @@
-"""Linear maps, and the values, derivatives and proxes of atoms. Nothing here imports CVXPY."""
+"""Kernels, linear maps, the graph and the numerical model. Nothing here imports CVXPY."""

@@ -11,7 +11,7 @@ from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Graph
 
 
-class Shape(NamedTuple):
+class RowFacts(NamedTuple):
     """A mask over the rows of a form for each property."""
 
     convex: Array
@@ -35,14 +35,14 @@ class Curvature:
             self.convex[node.outputs] = node.kernel.convex
             self.rough[node.outputs] = not node.kernel.smooth
             if node.arg.level:
-                arg = Shape(*(mask.reshape(-1, node.width) for mask in self.of(node.arg)))
+                arg = RowFacts(*(mask.reshape(-1, node.width) for mask in self.of(node.arg)))
                 rising, falling = node.directions > 0, node.directions < 0
                 composes = arg.affine | (rising & arg.convex) | (falling & arg.concave)
                 self.convex[node.outputs] &= composes.all(axis=1)
                 self.rough[node.outputs] |= arg.rough.any(axis=1)
                 self.nested[node.outputs] = ~arg.affine.all(axis=1)
 
-    def of(self, form: Form) -> Shape:
+    def of(self, form: Form) -> RowFacts:
         convex, concave = np.ones(form.size, dtype=bool), np.ones(form.size, dtype=bool)
         rough = np.zeros(form.size, dtype=bool)
         if form.level:
@@ -52,4 +52,4 @@ class Curvature:
             convex[rows[~self.convex[cols] | (values < 0)]] = False
             concave[rows[~self.convex[cols] | (values > 0)]] = False
             rough[rows[self.rough[cols]]] = True
-        return Shape(convex, concave, rough)
+        return RowFacts(convex, concave, rough)

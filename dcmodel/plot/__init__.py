@@ -12,3 +12,8 @@ from dcmodel.plot.history import convergence
 from dcmodel.plot.regions import feasible_set, path
 
 __all__ = ["convergence", "convex_model", "envelope", "feasible_set", "objective", "parts", "path"]
+
+
+def __dir__() -> list[str]:
+    """Keeps the internal modules out of tab completion."""
+    return __all__

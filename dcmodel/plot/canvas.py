@@ -10,7 +10,7 @@ from scipy.interpolate import RectBivariateSpline
 
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
-from dcmodel.plot.landscape import Landscape
+from dcmodel.plot.sampler import Sampler
 from dcmodel.plot.style import GREY, INK, axes_or_new, plain
 from dcmodel.plot.window import checked_window, default_window, grid, is_roughly_square
 
@@ -27,18 +27,18 @@ _OBJECTIVE = "objective"
 
 class Canvas:
     def __init__(
-        self, landscape: Landscape, limits: Any, ax: Axes | None, shown: Sequence[Array] = ()
+        self, sampler: Sampler, limits: Any, ax: Axes | None, shown: Sequence[Array] = ()
     ) -> None:
-        self.landscape, self.n = landscape, landscape.n
+        self.sampler, self.n = sampler, sampler.n
         window = None if limits is None else checked_window(limits, self.n)
         self.ax = ax = axes_or_new(ax)
         self.blank = not ax.has_data()
         if window is None and self.blank:
-            window = default_window(landscape, shown)
+            window = default_window(sampler, shown)
         elif window is None:
             window = np.sort([ax.get_xlim(), ax.get_ylim()][: self.n])
         self.window, self._marked = window, shown[:: 1 + len(shown) // 50]
-        names = [plain(landscape.layout.name_of(index)) for index in range(self.n)]
+        names = [plain(sampler.layout.name_of(index)) for index in range(self.n)]
         ax.set(xlim=window[0], xlabel=names[0], ylabel=[*names, "value"][1])
         if self.n == 2:
             ax.set_ylim(window[1])
@@ -96,14 +96,14 @@ class Canvas:
         values = values[np.isfinite(values)]
         if not values.size or np.ptp(values) <= 1e-12 * np.abs(values).max():
             return np.zeros(0)
-        exact = np.unique(np.quantile(values, _SHARES if self.landscape.sign > 0 else 1 - _SHARES))
+        exact = np.unique(np.quantile(values, _SHARES if self.sampler.sign > 0 else 1 - _SHARES))
         gaps = np.gradient(exact) if exact.size > 1 else np.ptp(values)
         steps = 10.0 ** np.floor(np.log10(gaps / 1.2))
         return np.unique(np.round(exact / steps) * steps + 0.0)
 
     def objective(self) -> Array:
         """Draw the objective, unless the axes have it already, and return its values."""
-        mesh, values = self.sample(self.landscape.objective)
+        mesh, values = self.sample(self.sampler.objective)
         if np.isnan(values).all():
             raise DCError("The objective has no value in this range. Give other `limits`.")
         drawn = (line.get_gid() == self._mark for line in self.ax.lines)
@@ -114,9 +114,9 @@ class Canvas:
 
     @property
     def _mark(self) -> str:
-        return f"{_OBJECTIVE}-{id(self.landscape.model)}"
+        return f"{_OBJECTIVE}-{id(self.sampler.model)}"
 
     def dots(self, points: Array, label: str, **style: Any) -> None:
         """Mark rows of unknowns. Over one unknown they sit on the objective."""
-        heights = self.landscape.objective(points.T) if self.n == 1 else points[:, 1]
+        heights = self.sampler.objective(points.T) if self.n == 1 else points[:, 1]
         self.ax.plot(points[:, 0], heights, label=label, zorder=3, **{"linestyle": "", **style})

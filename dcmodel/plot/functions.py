@@ -12,7 +12,7 @@ from dcmodel.envelope import Point, envelope_modulus, envelope_of
 from dcmodel.errors import DCError, ProvedInfeasible
 from dcmodel.functions.arrays import Array
 from dcmodel.plot.canvas import Canvas
-from dcmodel.plot.landscape import Landscape
+from dcmodel.plot.sampler import Sampler
 from dcmodel.plot.style import BLUE, RED, line_style, with_legend
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _PROXES = {(1, True): 201, (1, False): 61, (2, True): 35, (2, False): 13}
 
 def objective(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
     """The objective: a curve over one unknown, and level curves over two."""
-    canvas = Canvas(Landscape(problem), limits, ax)
+    canvas = Canvas(Sampler(problem), limits, ax)
     canvas.objective()
     return with_legend(canvas.ax)
 
@@ -36,17 +36,17 @@ def parts(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
 
     A term that is neither goes with the part that the methods keep whole, and its label says so.
     """
-    landscape = Landscape(problem)
-    canvas, model = Canvas(landscape, limits, ax), landscape.model
-    first, second = ("convex", "concave")[:: int(landscape.sign)]
+    sampler = Sampler(problem)
+    canvas, model = Canvas(sampler, limits, ax), sampler.model
+    first, second = ("convex", "concave")[:: int(sampler.sign)]
     if ((model.weights != 0) & ~model.curvature.convex).any():
         first += " and other terms"
     else:
         first += " part"
     if canvas.n == 1:
         canvas.objective()
-    canvas.draw(*canvas.sample(landscape.first_part), first, color=BLUE, linestyle="--")
-    canvas.draw(*canvas.sample(landscape.second_part), f"{second} part", color=RED, linestyle="-.")
+    canvas.draw(*canvas.sample(sampler.first_part), first, color=BLUE, linestyle="--")
+    canvas.draw(*canvas.sample(sampler.second_part), f"{second} part", color=RED, linestyle="-.")
     return with_legend(canvas.ax)
 
 
@@ -62,22 +62,22 @@ def envelope(
     By default three values of mu are chosen to suit the range. Over two unknowns, each envelope
     is shown by two level curves.
     """
-    landscape = Landscape(problem)
+    sampler = Sampler(problem)
     steps = [] if mu is None else list(np.array(mu, dtype=object).flat)
-    inside = _start_of(landscape)
+    inside = _start_of(sampler)
     for step in steps:
         # This refuses a model or a mu that has no envelope, and warns once if it may have none.
-        envelope_of(landscape.compiled, step, landscape.layout.values(inside))
-    canvas = Canvas(landscape, limits, ax)
+        envelope_of(sampler.compiled, step, sampler.layout.values(inside))
+    canvas = Canvas(sampler, limits, ax)
     values = canvas.objective()
     if not steps:
         return envelope(problem, _default_steps(canvas, inside), limits=canvas.window, ax=canvas.ax)
-    count = _PROXES[canvas.n, landscape.has_closed_form_proxes]
+    count = _PROXES[canvas.n, sampler.has_closed_form_proxes]
     for index, step in enumerate(steps):
-        mesh, smoothed = canvas.interpolate(partial(landscape.envelope, step, inside), count)
+        mesh, smoothed = canvas.interpolate(partial(sampler.envelope, step, inside), count)
         levels = canvas.levels(values)[1::3]
         canvas.draw(mesh, smoothed, f"μ = {step:g}", levels, **line_style(index))
-    if canvas.n == 1 and landscape.model.constraints:
+    if canvas.n == 1 and sampler.model.constraints:
         _frame(canvas, values)
     return with_legend(canvas.ax)
 
@@ -98,14 +98,14 @@ def convex_model(
         limits: the range of the unknowns.
         ax: the axes to draw on.
     """
-    landscape = Landscape(problem)
-    centre = _start_of(landscape) if at is None else landscape.point(at)
-    if np.isnan(landscape.objective(centre[:, None])).any():
+    sampler = Sampler(problem)
+    centre = _start_of(sampler) if at is None else sampler.point(at)
+    if np.isnan(sampler.objective(centre[:, None])).any():
         raise DCError("The objective has no value at that point. Give an `at` inside its domain.")
     with np.errstate(all="ignore"):
-        function = landscape.convex_model(centre)
-    canvas = Canvas(landscape, limits, ax, [centre])
-    values, name = canvas.objective(), "convex" if landscape.sign > 0 else "concave"
+        function = sampler.convex_model(centre)
+    canvas = Canvas(sampler, limits, ax, [centre])
+    values, name = canvas.objective(), "convex" if sampler.sign > 0 else "concave"
     mesh, modelled = canvas.sample(function)
     canvas.draw(mesh, modelled, f"{name} model", canvas.levels(values), color=BLUE, linestyle="--")
     canvas.dots(centre[None], "tangent point", color=BLUE, marker="o", markersize=8)
@@ -114,21 +114,21 @@ def convex_model(
     return with_legend(canvas.ax)
 
 
-def _start_of(landscape: Landscape) -> Array:
+def _start_of(sampler: Sampler) -> Array:
     try:
         with np.errstate(all="ignore"):
-            return landscape.start()
+            return sampler.start()
     except ProvedInfeasible:
         raise DCError("There is nothing to draw: the constraints have no common point.") from None
 
 
 def _default_steps(canvas: Canvas, inside: Array) -> list[Any]:
-    landscape = canvas.landscape
-    sides = (canvas.sample(side)[1] for side in (landscape.first_part, landscape.second_part))
+    sampler = canvas.sampler
+    sides = (canvas.sample(side)[1] for side in (sampler.first_part, sampler.second_part))
     rise = max(np.nanmax(side) - np.nanmin(side) for side in sides) or 1.0
     crossing = np.ptp(canvas.window, axis=1).max() ** 2 / (2 * rise)
     with np.errstate(all="ignore"):
-        modulus = envelope_modulus(landscape.problem, inside)
+        modulus = envelope_modulus(sampler.problem, inside)
     if modulus:
         crossing = min(crossing, 0.5 / (modulus * _SMOOTHINGS[-1]))
     return [float(f"{step:.1g}") for step in crossing * _SMOOTHINGS]

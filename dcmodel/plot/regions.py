@@ -10,7 +10,7 @@ from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
 from dcmodel.plot.canvas import Canvas
 from dcmodel.plot.history import iterations_to_answer, result_of
-from dcmodel.plot.landscape import Landscape
+from dcmodel.plot.sampler import Sampler
 from dcmodel.plot.style import BLUE, GREEN, INK, ORANGE, PURPLE, RED, SKY, plain, with_legend
 from dcmodel.reporting.result import Result
 
@@ -28,7 +28,7 @@ def feasible_set(problem: Any, *, limits: Any = None, ax: Axes | None = None) ->
     Variables' attributes and atoms' domains count as constraints. The set is found on a grid, so
     a piece thinner than 1/200 of the range can be missed.
     """
-    canvas = Canvas(Landscape(problem), limits, ax)
+    canvas = Canvas(Sampler(problem), limits, ax)
     if canvas.n == 1 and canvas.blank:
         canvas.objective()
     _constraints(canvas, always=True)
@@ -54,9 +54,9 @@ def path(
         limits: the range of the unknowns.
         ax: the axes to draw on.
     """
-    landscape, result = Landscape(problem), result_of(problem if result is None else result)
-    points = _points_of(result, landscape.n)
-    canvas = Canvas(landscape, limits, ax, list(points))
+    sampler, result = Sampler(problem), result_of(problem if result is None else result)
+    points = _points_of(result, sampler.n)
+    canvas = Canvas(sampler, limits, ax, list(points))
     if canvas.blank:
         canvas.objective()
         _constraints(canvas, always=False)
@@ -78,13 +78,13 @@ def _points_of(result: Result, n: int) -> Array:
 
 
 def _constraints(canvas: Canvas, always: bool) -> None:
-    landscape, model = canvas.landscape, canvas.landscape.model
+    sampler, model = canvas.sampler, canvas.sampler.model
     if model.inequalities.size or (always and not model.equalities.size):
-        mesh, excess = canvas.sample(landscape.excess)
+        mesh, excess = canvas.sample(sampler.excess)
         label = "inequalities hold" if model.equalities.size else "feasible set"
         _shade(canvas, mesh, excess, label if (excess <= 0).any() else "nothing feasible in view")
     if model.equalities.size:
-        mesh, residuals = canvas.sample(landscape.residuals)
+        mesh, residuals = canvas.sample(sampler.residuals)
         for residual in residuals:
             _zeros(canvas, mesh, residual)
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from dcmodel.errors import DCError
 from dcmodel.functions.arrays import Array
-from dcmodel.plot.landscape import Landscape
+from dcmodel.plot.sampler import Sampler
 
 _MARGIN = 0.25
 # The search for features reaches this many natural lengths either way.
@@ -41,28 +41,28 @@ def checked_window(limits: Any, n: int) -> Array:
     )
 
 
-def default_window(landscape: Landscape, shown: Sequence[Array]) -> Array:
+def default_window(sampler: Sampler, shown: Sequence[Array]) -> Array:
     """A window around the given points, the latest run and the model's own features."""
-    problem, anchors = landscape.problem, list(shown)
-    if (result := landscape.result) is not None and result.history.points is not None:
+    problem, anchors = sampler.problem, list(shown)
+    if (result := sampler.result) is not None and result.history.points is not None:
         anchors += [result.history.start, *result.history.points]
-    anchors = [x for x in [*anchors, landscape.layout.read()] if np.isfinite(x).all()]
+    anchors = [x for x in [*anchors, sampler.layout.read()] if np.isfinite(x).all()]
     lower, upper, natural = problem.h.lower, problem.h.upper, problem.length * problem.units
-    centre = np.clip(anchors[-1] if anchors else np.zeros(landscape.n), lower, upper)
+    centre = np.clip(anchors[-1] if anchors else np.zeros(sampler.n), lower, upper)
     best = np.inf
     for reach in _REACHES:
         # A wider search is coarser, so it adds only the optima that beat those found already.
-        optima, costs = _optima(landscape, centre, reach * natural)
+        optima, costs = _optima(sampler, centre, reach * natural)
         anchors += list(optima[costs < best])
         best = costs.min(initial=best)
-    searches = (_bounded_sets(landscape, centre, reach * natural) for reach in _REACHES)
+    searches = (_bounded_sets(sampler, centre, reach * natural) for reach in _REACHES)
     anchors += next(filter(None, searches), [])
     points = np.array(anchors or [centre])
     low, high = points.min(axis=0), points.max(axis=0)
     boxed = upper - lower <= 2 * _REACHES[-1] * natural
     low[boxed], high[boxed] = np.fmin(low, lower)[boxed], np.fmax(high, upper)[boxed]
     span = np.maximum(high - low, natural)
-    if landscape.n == 2 and is_roughly_square(span):
+    if sampler.n == 2 and is_roughly_square(span):
         span = np.maximum(span, span[::-1] * _LEAST_SHAPE)
     half = (0.5 + _MARGIN) * span
     return np.column_stack([(low + high) / 2 - half, (low + high) / 2 + half])
@@ -80,25 +80,23 @@ def _coarse_grid(centre: Array, reach: Array) -> tuple[Array, Array]:
     return points, ~ndimage.binary_erosion(np.ones(shape, dtype=bool))
 
 
-def _optima(landscape: Landscape, centre: Array, reach: Array) -> tuple[Array, Array]:
+def _optima(sampler: Sampler, centre: Array, reach: Array) -> tuple[Array, Array]:
     """The nearest local optima and their costs, other than in valleys that run out of reach."""
     points, rim = _coarse_grid(centre, reach)
-    cost = landscape.sign * landscape.objective(points)
-    cost = np.where(np.isnan(cost) | (landscape.excess(points) > 0), np.inf, cost).reshape(
-        rim.shape
-    )
+    cost = sampler.sign * sampler.objective(points)
+    cost = np.where(np.isnan(cost) | (sampler.excess(points) > 0), np.inf, cost).reshape(rim.shape)
     lowest = (cost == ndimage.minimum_filter(cost, 5)) & np.isfinite(cost)
-    patches, _ = ndimage.label(lowest, np.ones((3,) * landscape.n))
+    patches, _ = ndimage.label(lowest, np.ones((3,) * sampler.n))
     found = np.flatnonzero((patches > 0) & ~np.isin(patches, patches[rim]))
     distances = np.abs((points.T[found] - centre) / reach).max(axis=1)
     nearest = found[np.argsort(distances)[:_MOST_OPTIMA]]
     return points.T[nearest], cost.ravel()[nearest]
 
 
-def _bounded_sets(landscape: Landscape, centre: Array, reach: Array) -> list[Array]:
+def _bounded_sets(sampler: Sampler, centre: Array, reach: Array) -> list[Array]:
     """Corners around each closed curve that the constraints draw."""
     points, rim = _coarse_grid(centre, reach)
-    sets = [row <= 0 for row in (*landscape.residuals(points), landscape.excess(points))]
+    sets = [row <= 0 for row in (*sampler.residuals(points), sampler.excess(points))]
     corners = []
     for mask in [*sets, *map(np.logical_not, sets)]:
         if mask.any() and not (mask & rim.ravel()).any():

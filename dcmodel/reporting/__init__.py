@@ -1,1 +1,1 @@
-"""Text, notebook HTML, progress and pictures."""
+"""The analysis, the result and progress, as text and as notebook HTML."""

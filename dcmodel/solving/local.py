@@ -15,7 +15,7 @@ from dcmodel.solving import status
 from dcmodel.solving.certificate import Certificate, Kind, violation_at
 from dcmodel.solving.escape import Surroundings
 from dcmodel.solving.landscape import Landscape
-from dcmodel.solving.loop import Ending, Loop, Run
+from dcmodel.solving.loop import STOPPED_BY_USER, UNFINISHED, Ending, Loop, Run
 from dcmodel.solving.monitor import Monitor
 from dcmodel.structure.decomposition import Decomposition
 from dcmodel.structure.origin import nearer_origin
@@ -23,21 +23,14 @@ from dcmodel.structure.redundancy import disagreement
 
 _MOST_ESCAPES = 200
 _MOST_FRUITLESS_EXITS = 3
-_UNFINISHED = (Ending.STALLED, Ending.FAILED, Ending.ITERATIONS)
 # Subproblems finish what a first-order method could not, up to this many matrix entries.
 _MOST_CONIC_WORK = 3e6
 # Below this size they are quick, so a slow first-order run hands over early.
 _QUICK_CONIC_WORK = 1e5
 _HANDOVER = 2000
+_ASTRAY = 1e6  # times the size of the start; a run that went further is finished from the start
 # Equalities that disagree by up to this many times `tol` are too close for a solver to judge.
 _NEARLY_AGREE = 30
-# The value, as minimised, of each status that has no optimum to report.
-LIMITS = {
-    status.INFEASIBLE: math.inf,
-    status.INFEASIBLE_INACCURATE: math.inf,
-    status.UNBOUNDED: -math.inf,
-    status.UNBOUNDED_INACCURATE: -math.inf,
-}
 
 
 @dataclass(frozen=True)
@@ -49,7 +42,7 @@ class Outcome:
     @property
     def value(self) -> float:
         """The value to report, as minimised."""
-        return float(LIMITS.get(self.status, self.run.objective))
+        return float(status.NO_OPTIMUM.get(self.status, self.run.objective))
 
 
 class LocalSolve:
@@ -92,7 +85,7 @@ class LocalSolve:
     def _reconciled(self, x: Array, generic: bool, bar: float) -> Outcome | None:
         """The outcome with redundant equalities made to agree, if they all but do."""
         problem, settings, monitor = self._problem, self._settings, self._monitor
-        stuck = self._run.ending in (Ending.INFEASIBLE, *_UNFINISHED) and not self._run.drifted
+        stuck = self._run.ending in (Ending.INFEASIBLE, *UNFINISHED) and not self._run.drifted
         if not (stuck and settings.accelerate) or monitor.exhausted:
             return None
         if (amounts := disagreement(problem, _NEARLY_AGREE * settings.tol)) is None:
@@ -111,7 +104,7 @@ class LocalSolve:
     def _recentred(self, generic: bool, bar: float) -> Outcome | None:
         """The outcome of going on from an origin among the data, if they are far from zero."""
         first, model, monitor = self._run, self._problem.model, self._monitor
-        settled = first.ending in (Ending.CERTIFIED, *_UNFINISHED) and not first.drifted
+        settled = first.ending in (Ending.CERTIFIED, *UNFINISHED) and not first.drifted
         if not (settled and self._settings.accelerate and self._algorithm.automatic):
             return None
         if (origin := nearer_origin(model, first.x)) is None:
@@ -123,7 +116,7 @@ class LocalSolve:
         again = LocalSolve(Landscape(problem), self._algorithm, settings, monitor)
         monitor.origin, again._notes = origin, self._notes
         run = again._run = again._converge(first.x - origin, settings)
-        if first.ending is Ending.CERTIFIED and run.ending in _UNFINISHED and not run.drifted:
+        if first.ending is Ending.CERTIFIED and run.ending in UNFINISHED and not run.drifted:
             # Where the data are all but fitted, the finer scale may be one of rounding errors.
             gain = first.objective - run.objective
             if not gain > settings.tol * abs(first.objective) and not monitor.exhausted:
@@ -162,11 +155,11 @@ class LocalSolve:
         if can_finish and max(work, 100 * problem.n) <= _QUICK_CONIC_WORK and algorithm.automatic:
             budget = min(budget, _HANDOVER)
         run = Loop(problem, algorithm, settings, monitor).run(x, budget)
-        if not (can_finish and run.ending in _UNFINISHED) or monitor.exhausted or run.drifted:
+        if not (can_finish and run.ending in UNFINISHED) or monitor.exhausted or run.drifted:
             return run
         finisher = ProxLinear() if problem.has_convex_constraints else CCP()
-        sound = math.isfinite(run.objective) and problem.size_of(run.x) < 1e6 * max(
-            problem.size_of(x), problem.length
+        sound = math.isfinite(run.objective) and problem.size_of(run.x) < _ASTRAY * problem.extent(
+            x
         )
         loop = Loop(problem, finisher, settings, monitor)
         finished = loop.run(run.x if sound else x, monitor.max_iter or finisher.iterations)
@@ -215,7 +208,7 @@ class LocalSolve:
         if not self._settings.accelerate or self._monitor.exhausted:
             return None
         lower = self._lower_run(around.jumps(), around.margin)[0]
-        doubtful = lower is not None and lower.ending in _UNFINISHED and not lower.drifted
+        doubtful = lower is not None and lower.ending in UNFINISHED and not lower.drifted
         return None if doubtful else lower
 
     def _lower_run(self, exits: Iterator[Array], margin: float) -> tuple[Run | None, bool]:
@@ -226,7 +219,7 @@ class LocalSolve:
             feasible = run.certificate.infeasibility <= settings.tol
             if feasible and run.objective < self._run.objective - margin:
                 return run, False
-            if run.ending in (Ending.CALLBACK, Ending.INTERRUPTED):
+            if run.ending in STOPPED_BY_USER:
                 return replace(self._run, ending=run.ending), False
             if (fruitless := fruitless + 1) >= _MOST_FRUITLESS_EXITS:
                 break

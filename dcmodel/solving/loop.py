@@ -20,6 +20,7 @@ from dcmodel.structure.decomposition import Decomposition
 
 # The loop goes on until constraints hold this much more tightly than the certificate needs.
 _FEASIBILITY_MARGIN = 1e-2
+# How many times the size of its start a point must reach to have diverged, or drifted.
 _DIVERGED = 1e15
 _DRIFTED = 1e7
 
@@ -37,6 +38,10 @@ class Ending(Enum):
     TIME = "The time limit was reached"
     CALLBACK = "The callback stopped the run"
     INTERRUPTED = "The run was interrupted"
+
+
+UNFINISHED = (Ending.STALLED, Ending.FAILED, Ending.ITERATIONS)
+STOPPED_BY_USER = (Ending.CALLBACK, Ending.INTERRUPTED)
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ class Loop:
     def run(self, x: Array, budget: int) -> Run:
         self._iterate, self._objective = Iterate(x, math.inf), math.nan
         self._judged: tuple[Iterate, float, Multipliers | None] | None = None
-        self._origin = max(self._problem.size_of(x), self._problem.length)
+        self._start_size = self._problem.extent(x)
         self._start, self._first = x, math.inf
         self._monitor.begin(x)
         cause = ""
@@ -148,7 +153,7 @@ class Loop:
     def _has_gone(self, factor: float) -> bool:
         if self._objective < -(factor**14):
             return True
-        far = self._problem.size_of(self._iterate.x) > factor * self._origin
+        far = self._problem.size_of(self._iterate.x) > factor * self._start_size
         return far and self._objective < self._first
 
     def _has_levelled(self) -> bool:
@@ -179,7 +184,7 @@ class Loop:
             except KeyboardInterrupt:
                 ending = Ending.INTERRUPTED
         passes = stationarity <= tol and violation <= tol
-        if passes and ending in (Ending.STALLED, Ending.FAILED, Ending.ITERATIONS):
+        if passes and ending in UNFINISHED:
             ending, cause = Ending.CERTIFIED, ""
         elif not passes and ending is Ending.CERTIFIED:
             ending = Ending.STALLED

@@ -15,15 +15,13 @@ from dcmodel.solving import status
 from dcmodel.solving.batches import Report, Round, distributed
 from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.local import Outcome
-from dcmodel.solving.loop import Ending
+from dcmodel.solving.loop import STOPPED_BY_USER, Ending
 from dcmodel.solving.monitor import Record, Watcher
 from dcmodel.solving.options import Options
 from dcmodel.solving.proposals import FIRST, origin_of
 from dcmodel.solving.start import default_start
 
 _SMALLEST_ROUND = 8
-_UNBOUNDED = (status.UNBOUNDED, status.UNBOUNDED_INACCURATE)
-_STOPS = (Ending.CALLBACK, Ending.INTERRUPTED)
 
 
 @dataclass(frozen=True)
@@ -106,15 +104,13 @@ class Search:
         if total == 1:
             return best
         if self._stop is not None:
-            problem, stopped = (
-                self._landscape.problem,
-                replace(best.run, ending=self._stop, cause=""),
-            )
+            problem = self._landscape.problem
+            stopped = replace(best.run, ending=self._stop, cause="")
             best = Outcome(best.run, *status.status_of(problem, stopped, self._settings, False))
         notes = [best.message.replace("starts=N looks", "more starts look")]
         if done < total:
-            timed_out = "Time ran out" if not self._settled else "The search ended"
-            notes.append(f"{timed_out} after {done} of {total} starts.")
+            cause = "Time ran out" if not self._settled else "The search ended"
+            notes.append(f"{cause} after {done} of {total} starts.")
         if errors := [start.error for start, _ in self._starts if start.error]:
             notes.append(f"{len(errors)} of the starts failed, the first with {errors[0]}")
         return replace(best, message=" ".join(notes))
@@ -125,7 +121,7 @@ class Search:
         if self._stop is not None or self.best is None:
             return self._stop is not None
         proved = self.best.run.certificate.kind == "global"
-        return proved or self.best.status in (status.INFEASIBLE, *_UNBOUNDED)
+        return proved or self.best.status in (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
     def _round(self) -> Round:
         best, options = self.best, self._options
@@ -150,7 +146,7 @@ class Search:
             self._margin = self._tolerance(outcome) if self._options.starts > 1 else 0.0
         start = Start(index, origin, outcome.status, outcome.value, len(report.records))
         self._starts.append((start, self._is_feasible(outcome)))
-        if outcome.run.ending in _STOPS:
+        if outcome.run.ending in STOPPED_BY_USER:
             self._stop = outcome.run.ending
 
     def _is_feasible(self, outcome: Outcome) -> bool:
@@ -161,7 +157,7 @@ class Search:
         """Lower is better. A feasible point that a limit cut short competes on its value."""
         feasible = self._is_feasible(outcome)
         grades = (
-            outcome.status in _UNBOUNDED,
+            outcome.status in status.UNBOUNDED_STATUSES,
             feasible and outcome.status in (status.OPTIMAL, status.USER_LIMIT),
             feasible,
             outcome.status == status.INFEASIBLE,

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dcmodel.errors import OutOfTime, StepFailed
 from dcmodel.functions.model import Model
 from dcmodel.functions.settings import Settings
-from dcmodel.solving.loop import Ending, Run
+from dcmodel.solving.loop import STOPPED_BY_USER, Ending, Run
 from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.feasibility import proved_infeasible, proved_unbounded
 
@@ -16,13 +16,21 @@ OPTIMAL, OPTIMAL_INACCURATE = "optimal", "optimal_inaccurate"
 INFEASIBLE, INFEASIBLE_INACCURATE = "infeasible", "infeasible_inaccurate"
 UNBOUNDED, UNBOUNDED_INACCURATE = "unbounded", "unbounded_inaccurate"
 USER_LIMIT, SOLVER_ERROR = "user_limit", "solver_error"
+UNBOUNDED_STATUSES = (UNBOUNDED, UNBOUNDED_INACCURATE)
+# The value, as minimised, of each status that has no optimum to report.
+NO_OPTIMUM = {
+    INFEASIBLE: math.inf,
+    INFEASIBLE_INACCURATE: math.inf,
+    UNBOUNDED: -math.inf,
+    UNBOUNDED_INACCURATE: -math.inf,
+}
 
 _MEANINGS = {
     "global": "The point is a global optimum.",
     "d-stationary": "No direction improves the objective to first order; starts=N looks further.",
     "critical": "The point is critical, but may not be a local optimum; starts=N looks further.",
 }
-_STOPS = (Ending.TIME, Ending.CALLBACK, Ending.INTERRUPTED)
+_STOPS = (Ending.TIME, *STOPPED_BY_USER)
 
 
 def status_of(

@@ -1,1 +1,1 @@
-"""The numerical model, and its split into smooth, prox-simple and concave parts."""
+"""A model's split into smooth, prox-simple and concave parts, with its tags and scales."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
-from dcmodel.functions.arrays import Array, dense, largest, scale_rows, squared
+from dcmodel.functions.arrays import Array, dense, largest, scale_columns, scale_rows, squared
 from dcmodel.functions.sizes import natural_sizes
 from dcmodel.structure.decomposition import Decomposition
 
@@ -22,7 +22,7 @@ def disagreement(problem: Decomposition, most: float) -> Array | None:
     if rows.b.size < 2:
         return None
     scales = np.sqrt(squared(rows.A) @ sizes**2) + np.abs(rows.b)
-    A, b = scale_rows(scale_rows(rows.A.T, sizes).T, 1 / scales), rows.b / scales
+    A, b = scale_rows(scale_columns(rows.A, sizes), 1 / scales), rows.b / scales
     if not np.isfinite(scales).all():
         return None
     if b.size * problem.n <= _MOST_DENSE_ENTRIES:

@@ -27,19 +27,19 @@ class DenseQP:
     """
 
     def __init__(self, program: Program, shared: Array) -> None:
-        self._program, self._shared, self._level = program, shared, program.rows_of("zero")
+        self._shared, self._equal = shared, program.rows_of("zero")
         rows, private = program.A[:, shared].toarray(order="C"), program.A[:, ~shared].tocsr()
-        self.E, self.e, self.h = rows[self._level], program.b[self._level], program.b[~self._level]
-        self.basis, self.line, self.factor = _distinct_lines(rows[~self._level])
+        self.E, self.e, self.h = rows[self._equal], program.b[self._equal], program.b[~self._equal]
+        self.basis, self.line, self.factor = _distinct_lines(rows[~self._equal])
         counts = np.diff(private.indptr)
         self.P, self.q = program.P[:, shared][shared].toarray(), program.q[shared]
         self.bend = np.append(program.P.diagonal()[~shared], 1.0)
         self.price = np.append(program.q[~shared], 0.0)
         self.own, self.slope = np.full(self.h.size, self.price.size - 1), np.zeros(self.h.size)
-        self.separable = counts.max() <= 1 and not counts[self._level].any()
+        self.separable = counts.max() <= 1 and not counts[self._equal].any()
         self.separable &= program.P[:, ~shared].count_nonzero() == np.count_nonzero(self.bend) - 1
         if self.separable:
-            owned = counts[~self._level] == 1
+            owned = counts[~self._equal] == 1
             self.own[owned], self.slope[owned] = private.indices, private.data
             linked = owned & (self.factor != 0)
             line_of = np.zeros(self.price.size, dtype=int)
@@ -83,11 +83,11 @@ class DenseQP:
         if self.e.size:
             system = np.block([[system, self.E.T], [self.E, -1e-13 * np.eye(self.e.size)]])
 
-        def solve(on_x: Array, on_t: Array, on_rows: Array, on_level: Array) -> tuple[Array, ...]:
+        def solve(on_x: Array, on_t: Array, on_rows: Array, on_equal: Array) -> tuple[Array, ...]:
             on_t = on_t + self._by_own(self.slope * on_rows)
             lines = self._by_line(self.factor * on_rows)
             lines -= np.bincount(self.line_of, follow * on_t, lines.size)
-            both = np.linalg.solve(system, np.append(on_x + lines @ self.basis, on_level))
+            both = np.linalg.solve(system, np.append(on_x + lines @ self.basis, on_equal))
             x = both[: on_x.size]
             along = self.basis @ x
             t = on_t / pivot - follow * along[self.line_of]
@@ -128,12 +128,12 @@ class DenseQP:
         return None if best is None else self._answer(*best)
 
     def _direction(self, residuals: tuple[Array, ...], s: Array, y: Array) -> _Direction:
-        on_x, on_t, on_rows, on_level = residuals
+        on_x, on_t, on_rows, on_equal = residuals
         solve = self._newton(y / s)
 
         def towards(products: Array) -> _Direction:
             pushed = y - (products + y * on_rows) / s
-            dx, dt, dw, rows = solve(-on_x, -on_t, pushed, -on_level)
+            dx, dt, dw, rows = solve(-on_x, -on_t, pushed, -on_equal)
             return dx, dt, dw, -on_rows - rows, y / s * rows - pushed
 
         *_, ds, dy = towards(np.zeros(s.size))
@@ -142,9 +142,9 @@ class DenseQP:
         return towards(centring * (s @ y) / s.size - ds * dy)
 
     def _answer(self, x: Array, t: Array, w: Array, s: Array, y: Array) -> Answer:
-        v, (slacks, duals) = np.empty(self._shared.size), np.zeros((2, self._level.size))
+        v, (slacks, duals) = np.empty(self._shared.size), np.zeros((2, self._equal.size))
         v[self._shared], v[~self._shared] = x, t[:-1]
-        slacks[~self._level], duals[~self._level], duals[self._level] = s, y, w
+        slacks[~self._equal], duals[~self._equal], duals[self._equal] = s, y, w
         return Answer("solved", v, slacks, duals)
 
 

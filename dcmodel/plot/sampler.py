@@ -16,7 +16,7 @@ from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Node
 from dcmodel.functions.settings import Settings
 from dcmodel.functions.sizes import Sizes
-from dcmodel.problem import Problem
+from dcmodel.problem import Problem, compiled_of
 from dcmodel.solving.monitor import DRAWABLE
 from dcmodel.subproblems.expansion import Expander
 
@@ -24,7 +24,7 @@ from dcmodel.subproblems.expansion import Expander
 _BATCH = 2_000_000
 
 
-class Landscape:
+class Sampler:
     """Methods take a column for each point, and give values in the user's sense, Maximize or not.
 
     A value is NaN outside the atoms' domains.
@@ -36,7 +36,7 @@ class Landscape:
         self.result = getattr(source, "result", None)
         if isinstance(source, cp.Problem):
             source = Problem(source.objective, source.constraints)
-        self.compiled = source._compile()
+        self.compiled = compiled_of(source)
         self.problem, self.model = self.compiled.problem, self.compiled.problem.model
         self.layout, self.sign = self.compiled.translation.layout, self.compiled.translation.sign
         self.n = self.model.n if self.layout.slots else 0
