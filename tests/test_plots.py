@@ -258,7 +258,7 @@ def test_compare_runs_each_method_as_a_lone_solve_would(solved, ax):
 
 @dataclass(frozen=True)
 class Broken(dc.extend.Algorithm):
-    error: type = ZeroDivisionError
+    error: type = RuntimeError
     name = "broken"
 
     def iterates(self, problem, x, settings):
@@ -275,7 +275,7 @@ def test_one_failure_does_not_lose_the_others():
         "dca (2)": -0.5,
     }
     assert list(comparison.failures) == ["broken", "lcdc_alm"]
-    assert "ZeroDivisionError: <oops>" in str(comparison)
+    assert "RuntimeError: <oops>" in str(comparison)
     assert "&lt;oops&gt;" in comparison._repr_html_()
 
 
