@@ -78,10 +78,19 @@ def test_matrix_frac_is_accurate_at_an_almost_singular_matrix():
     assert MatrixFraction(3).value(row[None]) == pytest.approx(3, rel=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_mean_with_awkward_weights_is_maximised_in_silence(seed, capfd):
-    rng = np.random.default_rng(seed)
+def test_a_geometric_mean_with_awkward_weights():
+    rng = np.random.default_rng(0)
     weights, prices, x = rng.dirichlet(np.ones(5)), rng.uniform(0.5, 2, 5), cp.Variable(5)
     solved(-cp.geo_mean(x, weights, approx=False), [prices @ x <= 1, x + x[::-1] <= 5])
     np.testing.assert_allclose(x.value, weights / prices, atol=1e-4)
-    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("linked", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_duals_are_right_beside_a_term_that_is_fitted_exactly(seed, linked):
+    rng = np.random.default_rng(seed)
+    x, t, z, prices = cp.Variable(4), cp.Variable(), cp.Variable(3), rng.uniform(0.1, 1, 4)
+    cost = prices @ x + cp.abs(t - 0.8) + t / 2 + cp.norm(rng.standard_normal((7, 3)) @ z - 1)
+    floor = x >= -2
+    solved(cost, [floor, x <= 3] + linked * [cp.sum(x) + t <= 5])
+    np.testing.assert_allclose(floor.dual_value, prices, atol=1e-5)

@@ -11,6 +11,7 @@ from dcmodel.algorithms import CCP, Algorithm, ProxLinear
 from dcmodel.errors import DCError, OutOfTime, StepFailed
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.settings import Settings
+from dcmodel.functions.sizes import Sizes
 from dcmodel.solving import status
 from dcmodel.solving.certificate import Certificate, Kind, violation_at
 from dcmodel.solving.escape import Surroundings
@@ -122,6 +123,11 @@ class LocalSolve:
             if not gain > settings.tol * abs(first.objective) and not monitor.exhausted:
                 monitor.origin = None
                 return None
+        if first.ending is run.ending is Ending.CERTIFIED:
+            terms = Sizes(problem.model, problem.model.graph.at(run.x)).objective
+            if abs(first.objective - run.objective) <= settings.tol * terms:
+                # The first point was good enough, and the finer scale may hide forces on x.
+                again._run = replace(run, multipliers=first.multipliers)
         outcome = again._conclude(generic, bar)
         iterate = outcome.run.iterate.shifted(origin)
         run = replace(outcome.run, iterate=iterate, objective=model.value(iterate.x))
