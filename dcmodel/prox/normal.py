@@ -24,6 +24,7 @@ _DENSE_ROWS, _DENSE_ROWS_IF_SPARSE = 2500, 400
 # Added to a sparse matrix, relative to its diagonal, so that redundant rows can be factorised.
 _NUDGE = 1e-13
 _WORTH_INVERTING = 4  # solves with one matrix
+_CG_STEPS = 300
 
 
 class _Gram(NamedTuple):
@@ -88,6 +89,10 @@ class NormalEquations:
         weights, diagonal = jacobian.diagonal * step, self.diagonal(step)
         if self._small:
             return self._solve_densely(jacobian, damping * diagonal + softness, rhs)
+        free = np.flatnonzero(weights)
+        if not (self.factorable or jacobian.coefficients.size) and 2 * free.size < weights.size:
+            shift = damping * diagonal + softness
+            return _solve_on(self.A[:, free], weights[free], shift, rhs, tolerance)
         inverse: Any
         if self.factorable:
             # Such rows can be very ill-conditioned, so the damping follows their shape.
@@ -102,7 +107,7 @@ class NormalEquations:
             moved = jacobian.dot(push)
             return self.A @ (moved + added * push if added else moved) + shift * d
 
-        return conjugate_gradients(product, inverse, rhs, tolerance, 300)
+        return conjugate_gradients(product, inverse, rhs, tolerance, _CG_STEPS)
 
     def _solve_densely(self, jacobian: Jacobian, shift: Array, rhs: Array) -> Array:
         size = float(np.max(jacobian.step))
@@ -157,6 +162,16 @@ class NormalEquations:
         if self._small or (not self.is_sparse and self.A.shape[1] <= _DENSE_ROWS):
             return _Spectrum(self._weighted_columns(shape))
         return _Iterative(self, shape)
+
+
+def _solve_on(part: Sparse, weights: Array, shift: Array, rhs: Array, tolerance: float) -> Array:
+    """Conjugate gradients on just the columns that have weight."""
+    transposed, inverse = part.T, np.reciprocal(squares_times(part, weights) + shift).__mul__
+
+    def product(d: Array) -> Array:
+        return part @ (weights * (transposed @ d)) + shift * d
+
+    return conjugate_gradients(product, inverse, rhs, tolerance, _CG_STEPS)
 
 
 class _Spectrum:
