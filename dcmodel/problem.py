@@ -144,7 +144,10 @@ class Problem:
         if verbose:
             print(compiled.analysis)
         outcome, result = compiled.solve(method, options, settings, self._previous)
-        compiled.write(outcome)
+        try:
+            compiled.write(outcome)
+        except KeyboardInterrupt:  # the solve is over, and must not be left half written
+            compiled.write(outcome)
         total = time.perf_counter() - began
         timings = {"analysis": analysed - began, **result.timings, "total": total}
         self._previous, self._result = outcome.run, replace(result, timings=timings)

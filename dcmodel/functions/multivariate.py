@@ -128,7 +128,8 @@ class QuadOverLin(Kernel):
 
     def value(self, u: Array) -> Array:
         squares = (u[:, :-1] ** 2).sum(axis=1)
-        return np.where(u[:, -1] < 0, np.nan, squares / u[:, -1])
+        # 0 / 0 is 0, as in the cone. Subtracted, a NaN there would look like a pole.
+        return np.where(u[:, -1] < 0, np.nan, np.where(squares == 0, 0.0, squares / u[:, -1]))
 
     def gradient(self, u: Array) -> Array:
         ratios = u[:, :-1] / np.maximum(u[:, -1:], EDGE)

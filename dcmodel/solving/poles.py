@@ -17,9 +17,9 @@ from dcmodel.functions.multivariate import Quotient
 from dcmodel.functions.sizes import Sizes, variable_sizes
 from dcmodel.functions.violation import violations
 
-_MOST_TRIED, _MOST_KEPT = 5, 20
+_MOST_TRIED, _MOST_HELD, _ROUNDS = 5, 200, 4
 # A logarithm gains alike from each tenfold approach, and anything bounded gains less and less.
-_APPROACH, _UNDIMINISHED = (1.0, 0.1, 0.01), 0.95
+_APPROACH, _UNDIMINISHED = np.array([1.0, 0.1, 0.01]), 0.95
 
 
 def falls_into_pole(model: Model, x: Array, tol: float) -> bool:
@@ -30,34 +30,11 @@ def falls_into_pole(model: Model, x: Array, tol: float) -> bool:
     sizes = Sizes(model, point, variable_sizes(model, x, floor=1.0))
     for form, sides in gaps:
         close = np.flatnonzero(np.abs(form(point.z)) < near * sizes.of(form))
-        if not close.size:
-            continue
-        chosen = [form.take(row[None]) for row in _most_pulled(model, point, form, close)]
-        directions = _directions(point, chosen, sizes.x)
-        for gap, direction in zip(chosen[:_MOST_TRIED], directions, strict=False):
-            if any(_plunges(model, point, gap, side, direction, near) for side in sides):
+        for row in _most_pulled(model, point, form, close):
+            gap = form.take(np.array([row]))
+            if any(_plunges(model, _approach(model, point, gap, s, sizes.x)) for s in sides):
                 return True
     return False
-
-
-def _most_pulled(model: Model, point: Point, form: Form, rows: Array) -> Array:
-    if rows.size <= 1:
-        return rows
-    force = np.pad(point.gradient(model.weights), (0, model.graph.size - model.n))
-    pulls = np.nan_to_num(np.abs(form.linear.dot(force) * form(point.z)))[rows]
-    return rows[np.argsort(-pulls)[:_MOST_KEPT]]
-
-
-def _directions(point: Point, gaps: list[Form], sizes: Array) -> Array:
-    """For each gap, a move that adds one to it and keeps the others, and so stays in domains."""
-    normals = np.zeros((len(gaps), sizes.size))
-    for normal, gap in zip(normals, gaps, strict=True):
-        weights = np.zeros(point.z.size)
-        gap.linear.add_transposed(weights, np.ones(1))
-        normal[:] = point.gradient(weights) * sizes
-    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-    moves = np.linalg.pinv(np.nan_to_num(normals / lengths)).T
-    return sizes * moves / (moves * normals).sum(axis=1, keepdims=True)
 
 
 def _gaps(model: Model) -> Iterator[tuple[Form, tuple[int, ...]]]:
@@ -70,23 +47,59 @@ def _gaps(model: Model) -> Iterator[tuple[Form, tuple[int, ...]]]:
             yield node.arg.take(np.arange(1, node.arg.size, 2)), (1, -1)
 
 
-def _terms(form: Form, point: Point) -> Array:
-    """The size of what each row adds up. With no floor, a tiny bound is still a bound."""
-    return np.sqrt(form.linear.row_squares(point.z**2)) + np.abs(form.offset)
+def _most_pulled(model: Model, point: Point, form: Form, rows: Array) -> Array:
+    if rows.size <= _MOST_TRIED:
+        return rows
+    force = np.pad(point.gradient(model.weights), (0, model.graph.size - model.n))
+    pulls = np.nan_to_num(np.abs(form.linear.dot(force) * form(point.z)))[rows]
+    return rows[np.argsort(-pulls)[:_MOST_TRIED]]
 
 
-def _plunges(
-    model: Model, point: Point, gap: Form, side: int, direction: Array, near: float
-) -> bool:
+def _rounding(form: Form, point: Point) -> Array:
+    return EPSILON * (np.sqrt(form.linear.row_squares(point.z**2)) + np.abs(form.offset))
+
+
+def _normal(form: Form, row: int, point: Point) -> Array:
+    weights = np.zeros(point.z.size)
+    form.linear.add_transposed(weights, 1.0 * (np.arange(form.size) == row))
+    return point.gradient(weights)
+
+
+def _approach(model: Model, point: Point, gap: Form, side: int, sizes: Array) -> list[Point]:
+    """Points ever nearer the gap's zero, which slide along the rows in the way; or none."""
     now = gap(point.z)[0]
-    clear = max(abs(now), 1e5 * EPSILON * _terms(gap, point)[0])  # of rounding error
-    moves = np.outer(side * clear * np.array(_APPROACH) - now, direction)
-    if not (clear and np.isfinite(moves).all()):
+    changes = side * max(abs(now), 1e5 * _rounding(gap, point)[0]) * _APPROACH - now
+    above, level = model.inequalities, model.equalities
+    slack = np.r_[_rounding(above.form, point) * ~above.domain, _rounding(level.form, point)]
+    allowed, normals = violations(model, point) + 100 * slack, [_normal(gap, 0, point)]
+    for _ in range(_ROUNDS):
+        direction = sizes * _changing_only_the_first(np.array(normals) * sizes)
+        if not (changes.any() and np.isfinite(direction).all()):
+            break
+        path = [model.graph.at(point.x + change * direction) for change in changes]
+        amounts = np.max([violations(model, each) for each in path], axis=0)
+        if (amounts <= allowed).all():
+            return path
+        broken = np.flatnonzero((amounts > allowed) & (amounts < np.inf))
+        if not 0 < broken.size <= _MOST_HELD:
+            break
+        normals += [_normal(above.form, row, point) for row in broken[broken < above.size]]
+        normals += [
+            _normal(level.form, i - above.size, point) for i in broken[broken >= above.size]
+        ]
+    return []
+
+
+def _changing_only_the_first(normals: Array) -> Array:
+    """A move that adds one to the first row, and as little as it can to the others."""
+    directions = np.nan_to_num(normals / np.linalg.norm(normals, axis=1, keepdims=True))
+    move = np.linalg.lstsq(directions, np.eye(len(normals))[0], rcond=1e-8)[0]
+    return move / (normals[0] @ move)
+
+
+def _plunges(model: Model, path: list[Point]) -> bool:
+    if not path:
         return False
-    path = [model.graph.at(point.x + move) for move in moves]
-    terms = np.r_[_terms(model.inequalities.form, point), _terms(model.equalities.form, point)]
-    if (violations(model, path[-1]) > violations(model, point) + near * terms).any():
-        return False
-    outer, middle, inner = (float(model.weights @ each.z) for each in path)
+    outer, middle, inner = (float(model.weights @ point.z) for point in path)
     gain = outer - middle
     return gain > 1e-9 * abs(outer) and middle - inner >= _UNDIMINISHED * gain

@@ -58,9 +58,8 @@ def status_of(
         return OPTIMAL_INACCURATE, f"{what} No point may attain its limit: add bounds or a penalty."
     if ending is Ending.ITERATIONS:
         return USER_LIMIT, f"{what} Raise max_iter, or solve again to go on from the point reached."
-    # If the point could not even be judged, the fault is the solver's, not the constraints'.
-    broken = ending is Ending.FAILED and math.isinf(certificate.stationarity)
-    if not feasible and not problem.has_convex_constraints and not broken:
+    # A step that could not be computed says nothing about the constraints.
+    if not feasible and not problem.has_convex_constraints and ending is not Ending.FAILED:
         return INFEASIBLE_INACCURATE, (
             "No feasible point was found near this start, which does not prove that there is "
             "none. Try another start, or starts=N."
