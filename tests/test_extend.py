@@ -86,7 +86,7 @@ def dead_zone_with(page, name, value):
     )
 
 
-@pytest.mark.parametrize("name", ["slopes", "matrix"])
+@pytest.mark.parametrize("name", ["slopes", "matrix", "length"])
 def test_a_parameter_is_not_mistaken_for_that_of_a_built_in_kernel(page, name):
     zone = define_atom("zone", dead_zone_with(page, name, (-1.0, 1.0)))
     assert_allclose(solved(lambda x: cp.sum(zone(x)))[1], [2, -0.2, 0.5], atol=1e-5)

@@ -117,7 +117,9 @@ def test_multipliers_satisfy_the_optimality_conditions(name):
     for v, step in points(case):
         found, multipliers = case.h.prox(v, step), case.h.multipliers(v, step)
         point = model.graph.at(found).choosing(multipliers.subgradients)
-        gradient = point.gradient(model.lagrangian_weights(multipliers))
+        lagrangian = model.weights.copy()
+        model.inequalities.form.linear.add_transposed(lagrangian, multipliers.inequality)
+        gradient = point.gradient(lagrangian)
         assert_allclose(gradient, (v - found) / step, atol=1e-9)
         slack = model.inequalities.form(point.z)
         assert (slack <= 1e-12).all()

@@ -18,7 +18,7 @@ from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.functions.slabs import squares_times
 from dcmodel.structure.decomposition import Decomposition
 
-_INEXACTNESS = 1e-2
+_INEXACTNESS = 1e-2  # the error allowed in the equalities, as a share of the step's length
 _CONVEX_STEPS, _ROUGH = 20, 3e-2
 
 

@@ -40,7 +40,7 @@ def staged_descent(
     curved = not problem.affine_equalities.all()
     if settings.warm is not None and merit.soft.any():
         # A low penalty would let go of a start that is known to be good.
-        known = np.r_[settings.warm.inequality, settings.warm.equality][merit.soft]
+        known = settings.warm.stacked[merit.soft]
         needed = 3 * largest(known / merit.balanced_penalties(merit.at(x)))
         gentle = replace(schedule, strength=np.fmax(needed, schedule.strength))
     elif curved and infeasibility(model, model.graph.at(x)) > _NEAR:
@@ -52,7 +52,7 @@ def staged_descent(
             start, gentle = reached, replace(schedule, strength=_HOLD)
     elif curved:
         gentle = replace(schedule, strength=_FIRM)
-    horizon = _RUNAWAY * max(problem.size_of(x), problem.length)
+    horizon = _RUNAWAY * problem.extent(x)
     end = yield from _watched(problem, Descent(merit, gentle), start, horizon)
     forced = replace(schedule, strength=_FORCE, penalty=None)
     for attempt, nudge in enumerate(_NUDGES):

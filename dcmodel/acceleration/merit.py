@@ -23,6 +23,7 @@ from dcmodel.subproblems.local import LocalModel, Step, Terms
 # A step may use up this share of the room left before an atom becomes infinite.
 _TO_BARRIER = 0.9
 _FAR = 0.01  # a violation past which a step need not be accurate
+# A pole: the relative room left in a domain, and the fall as a multiple of the first objective.
 _AT_EDGE, _PLUNGE = 1e-11, 1e8
 _ORIGIN_RANGE = 1e6
 

@@ -18,9 +18,9 @@ from dcmodel.subproblems.local import CLOSEST, LocalModel, Step, Terms
 
 # Proximal weights are multiples of `Visit.metric`.
 _FIRST_WEIGHT, _SAFE_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 0.1, 1e-3, 1e-6, 1e14
-_MOST_PENALTY = 1e7
-_NOISE = 1e-13
-_PATIENCE = 3
+_MOST_PENALTY = 1e7  # times the balanced one
+_NOISE = 1e-13  # the relative rounding error of the merit
+_PATIENCE = 3  # steps without progress
 _RELIEFS = 30  # how often penalties may fall; a limit rules out cycles
 
 
@@ -225,7 +225,7 @@ class Descent:
     def _relieve(self, here: Visit, step: Step) -> Step:
         """Lower penalties that are far above the multipliers, since they keep steps short."""
         merit, soft = self.merit, self.merit.soft
-        duals = np.r_[step.multipliers.inequality, step.multipliers.equality]
+        duals = step.multipliers.stacked
         used = largest(duals[soft] / merit.penalties[soft])
         if not soft.any() or used > 0.1 or not self._reliefs:
             return step

@@ -22,7 +22,7 @@ from dcmodel.prox.nonconvex import find_penalty, on_variables
 from dcmodel.structure.decomposition import Decomposition, Obstacle
 
 _DECREASE, _LOWEST, _HIGHEST = 1e-4, 1e-8, 1e8
-_MODERATE = 1e-3, 1e6
+_MODERATE = 1e-3, 1e6  # the curvatures that the paper's constants suit
 _ROUNDING = 1e-12
 Prox = Callable[[Array, float], Array]
 

@@ -30,8 +30,8 @@ class Slot:
         attributes = variable.attributes
         mirrored = any(attributes[name] for name in ("symmetric", "hermitian", "PSD", "NSD"))
         free = _free_entries(variable)
-        nothing = np.zeros(variable.shape, dtype=bool) if attributes["imag"] else free
-        self.real = self._allocate(nothing, 1.0 if mirrored else None)
+        free_real = np.zeros(variable.shape, dtype=bool) if attributes["imag"] else free
+        self.real = self._allocate(free_real, 1.0 if mirrored else None)
         self.imag = None
         if attributes["complex"] or attributes["imag"] or attributes["hermitian"]:
             skew = attributes["hermitian"] or attributes["PSD"] or attributes["NSD"]

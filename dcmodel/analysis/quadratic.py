@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import nsd_wrap, psd_wrap
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from dcmodel.analysis.builder import Builder
@@ -20,6 +19,7 @@ from dcmodel.functions.kernel import Trend
 from dcmodel.functions.matrices import Matrix
 from dcmodel.functions.multivariate import QuadraticForm
 from dcmodel.limits import MAX_EXPANSION
+from dcmodel.prox.factors import is_positive_definite, narrow_order
 
 LARGEST_SPLIT = 1500  # the side of the largest dense matrix that is split by eigenvalues
 _ROUNDING = 1e-10  # a negative eigenvalue this small, beside the diagonal, counts as zero
@@ -33,12 +33,10 @@ def _sparse_is_definite(array: Sparse) -> bool:
     """False also when the factor that would settle it is too large."""
     if (2 * array.diagonal() >= abs(array).sum(axis=1)).all():
         return True
-    order = reverse_cuthill_mckee(array.tocsr(), symmetric_mode=True)
-    banded = array.tocsr()[order][:, order].tocsc()
-    banded.sort_indices()
-    heights = np.arange(len(order)) - banded.indices[banded.indptr[:-1]]
-    if heights.sum() > MAX_EXPANSION / 5:
+    order, envelope = narrow_order(array)
+    if envelope > MAX_EXPANSION / 5:
         return False
+    banded = array.tocsr()[order][:, order].tocsc()
     try:
         factor = splu(banded, permc_spec="NATURAL", diag_pivot_thresh=0.0)
     except RuntimeError:
@@ -56,11 +54,7 @@ def _is_semidefinite(array: Sparse, sign: float) -> bool:
     scaled = sign * (scaling @ array @ scaling)
     if sp.issparse(array) and side > _SMALL_SIDE:
         return _sparse_is_definite(scaled + _ROUNDING * sp.eye_array(side))
-    try:
-        np.linalg.cholesky(dense(scaled) + _ROUNDING * np.eye(side))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    return is_positive_definite(dense(scaled) + _ROUNDING * np.eye(side))
 
 
 def _symmetric(matrix: Matrix) -> Matrix:

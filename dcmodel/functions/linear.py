@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,11 @@ import scipy.sparse as sp
 from dcmodel.functions.arrays import Array, Sparse, digest, scale_columns, scale_rows
 from dcmodel.functions.matrices import Matrix, RepeatedMatrix
 from dcmodel.functions.slabs import slabs, squares_times
+from dcmodel.functions.triples import Triples
 from dcmodel.limits import check_expansion
 
-_SMALL = 200_000
+# Numbers of entries, up to which a matrix is squared whole, stored dense, or handed out dense.
+_CHEAP_TO_SQUARE, _ALWAYS_DENSE, _SMALL_IF_DENSE = 200_000, 2000, 20_000
 
 
 class _Columns:
@@ -108,7 +110,7 @@ class Block(_Columns):
     @property
     def _cheap_to_square(self) -> bool:
         stored_sparse = not self.matrix.is_dense and not isinstance(self.matrix, RepeatedMatrix)
-        return stored_sparse or self.entries <= _SMALL
+        return stored_sparse or self.entries <= _CHEAP_TO_SQUARE
 
     def add_squares(self, out: Array, weights: Array | float) -> None:
         """As for `Pick`; a large dense matrix uses the average weight, which saves a pass."""
@@ -188,7 +190,16 @@ def _pick_from(rows: Array, cols: Array, values: Array, size: int) -> Pick | Non
 
 
 def _is_large_dense(part: Linear) -> bool:
-    return isinstance(part, Block) and part.matrix.is_dense and part.entries > 2000
+    return isinstance(part, Block) and part.matrix.is_dense and part.entries > _ALWAYS_DENSE
+
+
+def placed_entries(placed: Iterable[tuple[int, Linear]]) -> Triples:
+    """The entries of several maps, each starting at its given row."""
+    pieces = []
+    for start, part in placed:
+        rows, cols, values = part.triples()
+        pieces.append((rows + start, cols, values))
+    return Triples.join(pieces)
 
 
 def combine(placed: Sequence[tuple[int, Linear]], size: int) -> Linear:
@@ -204,14 +215,9 @@ def combine(placed: Sequence[tuple[int, Linear]], size: int) -> Linear:
     columns = np.unique(np.concatenate([part.cols for _, part in placed]))
     entries = sum(part.entries for _, part in placed)
     check_expansion(entries / 4, "a sum or stack of linear maps")
-    is_dense = size * columns.size <= max(3 * entries, 2000)
+    is_dense = size * columns.size <= max(3 * entries, _ALWAYS_DENSE)
     whole = {i for i, (_, p) in enumerate(placed) if is_dense and _is_large_dense(p) and p.distinct}
-    pieces = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-    for i, (start, part) in enumerate(placed):
-        if i not in whole:
-            rows, cols, values = part.triples()
-            pieces.append((rows + start, cols, values))
-    rows, cols, values = (np.concatenate(piece) for piece in zip(*pieces, strict=True))
+    rows, cols, values = placed_entries(pair for i, pair in enumerate(placed) if i not in whole)
     cols = np.searchsorted(columns, cols)
     shape = (size, columns.size)
     if is_dense:
@@ -255,7 +261,7 @@ def as_matrix(part: Linear, width: int) -> Sparse:
         array[:, part.index] = part.factor * part.matrix.array
         return array
     matrix = as_sparse(part, width)
-    return matrix.toarray() if part.rows * width <= 20_000 else matrix
+    return matrix.toarray() if part.rows * width <= _SMALL_IF_DENSE else matrix
 
 
 def touched(part: Linear, rows: Array | None = None) -> Array:

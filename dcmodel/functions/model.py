@@ -15,7 +15,8 @@ from dcmodel.functions.arrays import Array, Sparse
 from dcmodel.functions.curvature import Curvature
 from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Graph, Point
-from dcmodel.functions.linear import Pick, touched
+from dcmodel.functions.linear import Pick, placed_entries, touched
+from dcmodel.functions.triples import Triples
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Multipliers:
     inequality: Array
     equality: Array
     subgradients: dict[int, Array] = field(default_factory=dict)
+
+    @property
+    def stacked(self) -> Array:
+        """One for each row, in the order of `violations`."""
+        return np.concatenate([self.inequality, self.equality])
 
 
 class Stack:
@@ -139,18 +145,6 @@ class Model:
     def no_multipliers(self) -> Multipliers:
         return Multipliers(np.zeros(self.inequalities.size), np.zeros(self.equalities.size))
 
-    def lagrangian_weights(self, multipliers: Multipliers) -> Array:
-        weights = self.weights.copy()
-        self.inequalities.form.linear.add_transposed(weights, multipliers.inequality)
-        self.equalities.form.linear.add_transposed(weights, multipliers.equality)
-        return weights
 
-
-def _entries(summands: Sequence[Form]) -> tuple[Array, Array, Array]:
-    pieces = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-    for row, form in enumerate(summands):
-        for part in form.parts:
-            rows, cols, values = part.triples()
-            pieces.append((rows + row, cols, values))
-    rows, cols, values = (np.concatenate(piece) for piece in zip(*pieces, strict=True))
-    return rows, cols, values
+def _entries(summands: Sequence[Form]) -> Triples:
+    return placed_entries((row, part) for row, form in enumerate(summands) for part in form.parts)

@@ -18,6 +18,7 @@ from dcmodel.functions.graph import Point
 from dcmodel.functions.linear import Block
 from dcmodel.functions.model import Model
 from dcmodel.functions.multivariate import QuadraticForm
+from dcmodel.functions.remainders import Remainder
 
 # A quantity that vanishes is still measured against this share of what it is made from.
 FLOOR = 1e-3
@@ -69,7 +70,7 @@ def _vote(model: Model, inequalities: Form, known: Array | None = None) -> Array
                 outputs > 0, (outputs + (outputs == 0)) ** (1 / kernel.degree), default
             )
         elif kernel.degree is None and not kernel.barrier:
-            default = getattr(kernel, "length", 1.0)
+            default = kernel.length if isinstance(kernel, Remainder) else 1.0
         votes.cast(node.arg, default)
     return votes.sizes
 
@@ -173,9 +174,8 @@ class Sizes:
                 inherited = np.sqrt(node.arg.linear.row_squares(floors**2)).reshape(u.shape)
                 floor = np.maximum(floor, inherited)
             if (node.kernel.degree or 0) >= 1 and node.kernel.convex:
-                floors[node.outputs] = node.kernel.normalise(0 * u, floor.max(axis=1))[
-                    2
-                ] * floor.any(axis=1)
+                least = node.kernel.normalise(0 * u, floor.max(axis=1))[2]
+                floors[node.outputs] = least * floor.any(axis=1)
             if node.kernel.convex:
                 size = node.kernel.normalise(u, floor.max(axis=1))[2]
             else:

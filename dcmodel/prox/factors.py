@@ -29,10 +29,28 @@ class SparseFactor:
         return self._lu.solve(rhs)
 
 
+def is_positive_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def gram_entries(matrix: Sparse) -> float:
     """A bound on the entries of matrix @ matrix.T."""
     counts = np.diff(matrix.tocsc().indptr)
     return float(np.square(counts, dtype=float).sum())
+
+
+def narrow_order(matrix: Sparse) -> tuple[Array, int]:
+    """An order that keeps a symmetric matrix near its diagonal, and the size of that envelope."""
+    side = matrix.shape[0]
+    pattern = sp.csr_array(matrix.astype(bool, copy=False) + sp.eye_array(side, dtype=bool))
+    order, place = reverse_cuthill_mckee(pattern, symmetric_mode=True), np.empty(side, dtype=int)
+    place[order] = np.arange(side)
+    heights = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    return order, int(heights.sum())
 
 
 def factors_sparsely(matrix: Sparse) -> bool:
@@ -40,11 +58,7 @@ def factors_sparsely(matrix: Sparse) -> bool:
 
     Those that do not are well connected, and conjugate gradients tend to suit them.
     """
-    side = matrix.shape[0]
-    pattern = sp.csr_array(matrix.astype(bool, copy=False) + sp.eye_array(side, dtype=bool))
-    place = np.empty(side, dtype=int)
-    place[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(side)
-    envelope = (place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])).sum()
+    side, envelope = matrix.shape[0], narrow_order(matrix)[1]
     return bool(envelope <= min(_MOST_FILL, max(side * side / 10, 100_000)))
 
 

@@ -14,6 +14,7 @@ from dcmodel.functions.graph import Function
 from dcmodel.functions.model import Multipliers
 from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.functions.violation import infeasibility
+from dcmodel.prox.factors import is_positive_definite
 from dcmodel.prox.quadratic import Quadratic
 from dcmodel.solving.kkt import kkt_residual
 from dcmodel.solving.model_gap import model_gap
@@ -84,8 +85,4 @@ def critical_points_are_global(problem: Decomposition) -> bool:
         normals = vectors[values > 1e-10 * values[0]]
         hessian = hessian - normals.T @ (normals @ hessian)
         hessian = hessian - (hessian @ normals.T) @ normals
-    try:
-        np.linalg.cholesky(hessian + 1e-14 * n * np.eye(n))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    return is_positive_definite(hessian + 1e-14 * n * np.eye(n))

@@ -14,10 +14,10 @@ import numpy as np
 from dcmodel.acceleration.descent import descend
 from dcmodel.acceleration.splitting import Splitting
 from dcmodel.algorithms.steps import natural_step
-from dcmodel.dispatch import METHODS, choose
+from dcmodel.dispatch import default_method
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.functions.arrays import Array, generic_vector, norm
-from dcmodel.functions.elementwise import Abs, Pos
+from dcmodel.functions.elementwise import Kink
 from dcmodel.functions.graph import Function
 from dcmodel.functions.settings import Settings
 from dcmodel.functions.sizes import Sizes
@@ -131,7 +131,7 @@ class Surroundings:
         point = model.graph.at(x)
         value = model.value_at(point)
         if prices is not None and self._problem.has_convex_constraints:
-            value += np.abs(np.r_[prices.inequality, prices.equality]) @ violations(model, point)
+            value += np.abs(prices.stacked) @ violations(model, point)
         return bool(value < self._run.objective - self.margin)
 
     def _descent(self, piece: Array) -> Array:
@@ -198,7 +198,7 @@ class Surroundings:
         found, nodes = self._run.multipliers, self._problem.model.graph.nodes
         kinks = 0
         for index, slopes in found.subgradients.items() if found else ():
-            if isinstance(kernel := nodes[index].kernel, Abs | Pos):
+            if isinstance(kernel := nodes[index].kernel, Kink):
                 low, high = kernel.slopes
                 kinks += int(((slopes > low + 1e-3) & (slopes < high - 1e-3)).sum())
         return kinks >= 2 * self._problem.n
@@ -208,7 +208,7 @@ class Surroundings:
         problem, run = self._problem, self._run
         if not self._may_be_a_saddle():
             return
-        size = _NUDGE * max(problem.size_of(run.x), problem.length)
+        size = _NUDGE * problem.extent(run.x)
         nudge = size * problem.units * generic_vector(problem.n)
         for side in (1, -1):
             x = np.clip(run.x + side * nudge, problem.h.lower, problem.h.upper)
@@ -219,7 +219,7 @@ class Surroundings:
     def _if_it_leaves(self, x: Array, size: float) -> Iterator[Array]:
         problem, run = self._problem, self._run
         settings = replace(self._settings, warm=run.multipliers)
-        iterates = METHODS[choose(problem).algorithm]().iterates(problem, x, settings)
+        iterates = default_method(problem).iterates(problem, x, settings)
         for iterate in itertools.islice(iterates, 40 if problem.is_prox_simple else 10):
             settings.deadline.check()
             distance = norm((iterate.x - run.x) / problem.units)

@@ -41,7 +41,7 @@ def model_gap(
     scale, most = here.sizes.objective, LOOSE * natural_sizes(problem.model)
     if (here.sizes.x > most).any():  # far out along a valley, x's own size would excuse any gap
         scale = min(scale, Sizes(problem.model, here.point, np.fmin(here.sizes.x, most)).objective)
-    hinted = 10 * np.abs(np.r_[known.inequality, known.equality])
+    hinted = 10 * np.abs(known.stacked)
     # A published method is judged by the subgradient it would choose itself.
     point = break_ties(here.point) if settings.accelerate else here.point
     gap, multipliers = math.inf, known

@@ -15,7 +15,7 @@ from dcmodel.functions.kernel import Kernel
 from dcmodel.functions.model import Model
 from dcmodel.structure.decomposition import Decomposition
 
-TIE = 1e-6
+TIE = 1e-6  # an argument this near a kink, relative to its spread, is on it
 _PROBE = 1e-4
 
 

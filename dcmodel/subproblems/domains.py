@@ -8,8 +8,8 @@ from dcmodel.functions.arrays import EPSILON, Array
 from dcmodel.functions.graph import Graph, Point
 from dcmodel.functions.model import Model
 from dcmodel.functions.sizes import Sizes
+from dcmodel.functions.triples import Triples
 from dcmodel.functions.violation import row_sizes
-from dcmodel.subproblems.triples import Triples
 
 _NUDGES = 8
 _ROUNDING = 1e-6

@@ -19,8 +19,8 @@ from dcmodel.functions.kernel import NONNEGATIVE
 from dcmodel.functions.linear import as_sparse
 from dcmodel.functions.model import Model
 from dcmodel.functions.sizes import Sizes
+from dcmodel.functions.triples import Triples
 from dcmodel.subproblems.templates import has_template, template
-from dcmodel.subproblems.triples import Triples
 
 # An infinite slope, as of sqrt at zero, is cut to this many times a typical one.
 _STEEPEST = 1e4

@@ -16,11 +16,11 @@ from dcmodel.functions.model import Multipliers
 from dcmodel.functions.multivariate import QuadraticForm
 from dcmodel.functions.settings import Settings
 from dcmodel.functions.sizes import Sizes
+from dcmodel.functions.triples import Triples
 from dcmodel.subproblems.expansion import Expander, Kept
 from dcmodel.subproblems.program import Answer, Cone, Program
 from dcmodel.subproblems.solvers import solve_program
 from dcmodel.subproblems.templates import template
-from dcmodel.subproblems.triples import Triples
 
 # The smallest `zoom`. Below it, rounding in the cones outweighs the gain in accuracy.
 CLOSEST = 1e-3

@@ -20,6 +20,7 @@ from dcmodel.subproblems.dense_qp import DenseQP
 from dcmodel.subproblems.program import Answer, Cone, Program
 from dcmodel.subproblems.through_cvxpy import solve_through_cvxpy
 
+# Errors at which an answer is taken at once, or kept in case no other solver does better.
 _GOOD, _USABLE = 1e-6, 1e-4
 _ACCURATE: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_threads": 1},

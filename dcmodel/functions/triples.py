@@ -21,7 +21,7 @@ class Triples(NamedTuple):
     values: Array
 
     @staticmethod
-    def join(pieces: Sequence[Triples]) -> Triples:
+    def join(pieces: Sequence[tuple[Array, Array, Array]]) -> Triples:
         return Triples(*map(np.concatenate, zip(_EMPTY, *pieces, strict=True)))
 
     @staticmethod
