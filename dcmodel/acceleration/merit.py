@@ -74,7 +74,7 @@ class Merit:
         above, level = self.model.inequalities, self.model.equalities
         everything = np.ones(above.size, dtype=bool), np.ones(level.size, dtype=bool)
         weights = model.weights if tangents is None else model.weights * ~tangents
-        self.expander = Expander(model, weights, *everything)
+        self.expander = Expander(model, weights, *everything, settings.accelerate)
         self.domain = Domain(self.model, everything[0])
         self.soft = ~self.expander.exact
         self.penalties = np.where(self.soft, 0.0, np.inf)

@@ -19,6 +19,7 @@ from dcmodel.functions.linear import Block
 from dcmodel.functions.model import Model
 from dcmodel.functions.multivariate import QuadraticForm
 from dcmodel.functions.remainders import Remainder
+from dcmodel.functions.sharp import without_sharp
 
 # A quantity that vanishes is still measured against this share of what it is made from.
 FLOOR = 1e-3
@@ -161,7 +162,7 @@ class Sizes:
     """
 
     def __init__(self, model: Model, point: Point, x: Array | None = None) -> None:
-        self._model = model
+        self._model, self._point = model, point
         self.z, floors = np.zeros((2, model.graph.size))
         self.z[: model.n] = self.x = variable_sizes(model, point.x) if x is None else x
         self.spans: list[Array] = []
@@ -191,4 +192,6 @@ class Sizes:
     @cached_property
     def objective(self) -> float:
         """The size of the objective's terms, without its constant."""
-        return float(np.abs(self._model.weights) @ self.z) or 1.0
+        weights, sharp = without_sharp(self._model.weights, self._point, self.spans)
+        nets = sum(each.value(np.fmax(np.abs(each.u), FLOOR * each.spans)).sum() for each in sharp)
+        return float(np.abs(weights) @ self.z + nets) or 1.0

@@ -18,6 +18,7 @@ from dcmodel.functions.graph import Node, Point
 from dcmodel.functions.kernel import NONNEGATIVE
 from dcmodel.functions.linear import as_sparse
 from dcmodel.functions.model import Model
+from dcmodel.functions.sharp import without_sharp
 from dcmodel.functions.sizes import Sizes
 from dcmodel.functions.triples import Triples
 from dcmodel.subproblems.templates import has_template, template
@@ -86,12 +87,18 @@ class Expander:
 
     The rows are the affine equalities (the first `level` of them), the inequalities, and each
     curved equality as two inequalities. `origin` numbers them as `violations` does.
+    `reweigh` models a sharp penalty by its tangent in |u|, which published methods do not.
     """
 
     def __init__(
-        self, model: Model, weights: Array, inequalities: Array | None, equalities: Array | None
+        self,
+        model: Model,
+        weights: Array,
+        inequalities: Array | None,
+        equalities: Array | None,
+        reweigh: bool = False,
     ) -> None:
-        self.model, self.weights = model, weights
+        self.model, self.weights, self._reweigh = model, weights, reweigh
         stacks, width = (model.inequalities, model.equalities), model.graph.size
         self.exact = np.concatenate(convex_rows(model))
         above = np.flatnonzero(False if inequalities is None else inequalities)
@@ -102,17 +109,28 @@ class Expander:
         self.sign[self.origin.size - curved.size :] = -1.0
         self._paired = np.r_[False, self.origin >= stacks[0].size]
         every = as_sparse(Form.stack([stack.form for stack in stacks]).linear, width)
-        rows = Triples(1 + np.arange(self.origin.size), self.origin, self.sign).times(every)
-        used = np.flatnonzero(weights)
-        self._entries = Triples.join([Triples(0 * used, used, weights[used]), rows])
+        self._rows = Triples(1 + np.arange(self.origin.size), self.origin, self.sign).times(every)
+        self._entries = self._with_objective(weights)
         self._arguments = [as_sparse(node.arg.linear, width) for node in model.graph.nodes]
+
+    def _with_objective(self, weights: Array) -> Triples:
+        used = np.flatnonzero(weights)
+        return Triples.join([Triples(0 * used, used, weights[used]), self._rows])
+
+    def _reweighed(self, point: Point, sizes: Sizes) -> Triples:
+        weights, sharp = without_sharp(self.weights, point, sizes.spans)
+        for each in sharp:
+            steepest = _STEEPEST * sizes.objective / each.spans
+            each.add_absolute(weights, np.fmin(each.slopes(), steepest))
+        return self._with_objective(weights) if sharp else self._entries
 
     def values(self, point: Point) -> Array:
         stacks = (self.model.inequalities, self.model.equalities)
         return self.sign * np.concatenate([stack.form(point.z) for stack in stacks])[self.origin]
 
     def at(self, point: Point, sizes: Sizes) -> Expansion:
-        found = Expansion(self._entries, 1 + self.origin.size)
+        first = self._reweighed(point, sizes) if self._reweigh else self._entries
+        found = Expansion(first, 1 + self.origin.size)
         # In an equality only kinks stay: two curved inequalities would leave no room to move.
         sense, kinks_only = np.ones(found.size), self._paired
         for index, node in reversed(list(enumerate(point.graph.nodes))):
