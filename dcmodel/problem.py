@@ -16,12 +16,12 @@ from dcmodel.analysis.layout import leaf_value
 from dcmodel.analysis.translation import Translator
 from dcmodel.compiled import Compiled
 from dcmodel.envelope import EnvelopeValue, Point, envelope_of
-from dcmodel.errors import DCError, unknown_name
+from dcmodel.errors import DCError
 from dcmodel.functions.arrays import dense
 from dcmodel.reporting.analysis import Analysis
 from dcmodel.reporting.result import Result, State
 from dcmodel.solving.loop import Run
-from dcmodel.solving.options import OPTION_NAMES, Options
+from dcmodel.solving.options import Options, unknown_option
 
 
 class Problem:
@@ -134,7 +134,9 @@ class Problem:
         """
         began = time.perf_counter()
         for name in unknown:
-            raise unknown_name("option", name, OPTION_NAMES)
+            raise unknown_option(name)
+        if isinstance(algorithm, str) and algorithm.upper() in cp.settings.SOLVERS:
+            raise DCError(f"{algorithm} is a solver, not an algorithm. Write solver={algorithm!r}.")
         options = Options(
             accelerate, tol, max_iter, time_limit, starts, seed, executor,
             solver, solver_options, callback, verbose,

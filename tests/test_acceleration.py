@@ -144,6 +144,27 @@ def test_inexact_projections_settle_on_a_vertex(seed):
     assert cp.Problem(cp.Minimize(convexified), constraints).solve(cp.CLARABEL) > ours - 1e-6
 
 
+@pytest.mark.parametrize("power", [0.3, 0.5, 0.7])
+@pytest.mark.parametrize("seed", range(3))
+def test_concave_flow_stays_feasible_where_slopes_are_infinite(seed, power):
+    rng, arcs = np.random.default_rng(seed), np.argwhere(~np.eye(6, dtype=bool))
+    incidence = np.eye(6)[arcs[:, 1]].T - np.eye(6)[arcs[:, 0]].T
+    demand, flow = np.r_[-15.0, 1, 2, 3, 4, 5], cp.Variable(30, nonneg=True)
+    cost = rng.uniform(1, 10, 30) @ flow**power
+    assert_solved_unaided(dc.Problem(dc.Minimize(cost), [incidence @ flow == demand]))
+    assert incidence @ flow.value == pytest.approx(demand, abs=1e-6)
+    assert np.count_nonzero(flow.value > 1e-6) == 5  # a local minimum is a spanning tree
+
+
+def test_a_nearly_linear_cost_under_many_sparse_equalities():
+    rng, x = np.random.default_rng(3), cp.Variable(3000)
+    A = sp.random_array((600, 3000), density=0.02, rng=rng, data_sampler=rng.standard_normal)
+    signal = rng.standard_normal(3000) * (rng.random(3000) < 0.01)
+    cost = cp.sum_squares(x) / 50 + dc.l1_minus_l2(x)
+    assert_solved_unaided(dc.Problem(dc.Minimize(cost), [A @ x == A @ signal]))
+    assert x.value == pytest.approx(signal, abs=1e-6)
+
+
 def test_pivoting_solves_a_quadratic_with_kinks_and_bounds():
     rng = np.random.default_rng(4)
     root, linear, kink = (

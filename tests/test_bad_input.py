@@ -157,3 +157,16 @@ def test_by_default_such_a_step_avoids_clarabel(monkeypatch):
     cost, constraints = _semidefinite(3)
     assert dc.Problem(dc.Minimize(cost), constraints).solve() == pytest.approx(0, abs=1e-5)
     assert not calls
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"algorithm": cp.CLARABEL}, "solver='CLARABEL'"),
+        ({"warm_start": True}, "variables' values"),
+        ({"x0": np.ones(8)}, r"\.value"),
+        ({"eps": 1e-4}, "go in solver_options"),
+    ],
+)
+def test_habits_from_other_libraries_are_redirected(options, words):
+    _assert_refused(words, fit(cp.Variable(8)), **options)

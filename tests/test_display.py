@@ -75,3 +75,9 @@ def test_a_result_shows_its_status_and_message(bound):
     text = check(problem.result)
     assert ("infeasible" if bound < 0 else "1.41421") in text
     assert problem.result.message in text
+
+
+def test_a_subtracted_term_keeps_its_sign_when_its_weights_are_shown_by_shape():
+    x = cp.Variable(20, name="x")
+    problem = dc.Problem(dc.Minimize(cp.sum_squares(x) - np.arange(1.0, 21) @ cp.abs(x)))
+    assert "-<20> @ abs(x)" in str(problem.analyze())

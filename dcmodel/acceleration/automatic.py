@@ -59,8 +59,9 @@ def _on_equalities(
     problem: Decomposition, splitting: Splitting, x: Array, settings: Settings
 ) -> Iterator[Estimate]:
     step = None
-    # With no curvature to shorten the steps, each projection is a large linear program.
-    if not splitting.projects_cheaply and not problem.f.graph.nodes:
+    # With little curvature to shorten the steps, each projection is a large linear program.
+    costly = not splitting.projects_cheaply
+    if costly and (not problem.f.graph.nodes or splitting.is_nearly_linear(x)):
         x = yield from method_of_multipliers(splitting, x)
     elif settings.cold and settings.warm is None and splitting.g and splitting.h:
         x, step = yield from _towards_convex_solution(splitting, x)

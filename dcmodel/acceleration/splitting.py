@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, norm
+from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, generic_vector, largest, norm
 from dcmodel.functions.graph import Function
 from dcmodel.functions.kernel import REALS
 from dcmodel.limits import Deadline
@@ -21,6 +21,8 @@ from dcmodel.structure.equalities import Equalities
 _MOST_BACKTRACKS = 120
 FULL_ACCURACY = 1e-10
 _ROUNDING = 10 * EPSILON
+_FAR = 10.0
+_TOUCHING, _MOST_PRESSURE = 1e-8, 1e3
 
 
 class Smooth(Protocol):
@@ -100,6 +102,15 @@ class Splitting:
     def projects_cheaply(self) -> bool:
         return self._projector is None or self._projector.is_direct
 
+    def is_nearly_linear(self, x: Array) -> bool:
+        """Whether f's curvature would let h's slopes carry x far past the data."""
+        slopes = self.metric * self.h.slope_sizes() * generic_vector(x.size)
+        if not slopes.any():
+            return False
+        change = self.metric * self.f.hessian_product(x, slopes[:, None])[:, 0]
+        carried = self.norm(slopes) ** 2 / max(self.norm(change), TINY)
+        return carried > _FAR * self.length * math.sqrt(x.size)
+
     def first_step(self, x: Array, gradient: Array) -> float:
         """A step from f's curvature along the gradient, or else one that moves x by its size."""
         force = self.metric * (np.abs(gradient) + self.h.slope_sizes())
@@ -127,6 +138,8 @@ class Splitting:
         force = self.metric * (gradient - slope)
         if not (math.isfinite(value) and math.isfinite(force @ force)):
             raise StepFailed("the objective or its gradient is not finite")
+        if self.equalities and self.g:
+            force = self._tamed(force, y, step)
         for _ in range(tries):
             x = self.prox(y - step * force, step)
             move = x - y
@@ -152,6 +165,19 @@ class Splitting:
             if step < TINY:
                 break
         raise StepFailed("no step size gives descent")
+
+    def _tamed(self, force: Array, y: Array, step: float) -> Array:
+        """The force, less of it where it only presses y against a bound.
+
+        A root's slope there is infinite, and its rounding errors would swamp the equalities.
+        """
+        if not (self.h.separable.bounded_below or self.h.separable.bounded_above):
+            return force
+        size = self.size_of(y)
+        room = np.where(force > 0, y - self.h.lower, self.h.upper - y)
+        pressed = room <= _TOUCHING * size * self.root
+        most = _MOST_PRESSURE * max(largest((force / self.root)[~pressed]), size / step) * self.root
+        return np.clip(force, -most, most)
 
     def _excess(self, x: Array, rise: float, size: float, gradient: Array, move: Array) -> float:
         """How far f(x) lies above its tangent. Gradients tell where values are too close to, and

@@ -110,6 +110,8 @@ def _weighted_form(form: Form, weight: Weight) -> Form:
 def _weighted(weight: Weight, expression: Expression) -> Expression:
     if isinstance(weight, np.ndarray):
         if np.ptp(weight) > 0:
+            if weight.max() <= 0:  # a long weight is shown by its shape, which would hide the sign
+                return -_weighted(-weight, expression)
             return (
                 weight @ expression if weight.ndim == 1 else cp.sum(cp.multiply(weight, expression))
             )

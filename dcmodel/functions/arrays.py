@@ -50,7 +50,8 @@ def scale_rows(matrix: Sparse, factors: Array) -> Sparse:
     if isinstance(matrix, np.ndarray):
         return factors * matrix if matrix.ndim == 1 else factors[:, None] * matrix
     rows = matrix.tocsr()
-    data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    data = np.repeat(np.asarray(factors, dtype=float), np.diff(rows.indptr))
+    data *= rows.data
     return sp.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
 
 

@@ -260,7 +260,10 @@ def as_matrix(part: Linear, width: int) -> Sparse:
         array = np.zeros((part.rows, width))
         array[:, part.index] = part.factor * part.matrix.array
         return array
-    matrix = as_sparse(part, width)
+    if isinstance(part, Block) and part.cols.size == width and isinstance(part.index, slice):
+        matrix = part.matrix.array if part.factor == 1 else part.factor * part.matrix.array
+    else:
+        matrix = as_sparse(part, width)
     return matrix.toarray() if part.rows * width <= _SMALL_IF_DENSE else matrix
 
 

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from dcmodel.functions.arrays import Array, Sparse, Step
+from dcmodel.functions.slabs import squares_times
 
 _MOST_FILL = 30_000_000
 
@@ -41,6 +42,15 @@ def gram_entries(matrix: Sparse) -> float:
     """A bound on the entries of matrix @ matrix.T."""
     counts = np.diff(matrix.tocsc().indptr)
     return float(np.square(counts, dtype=float).sum())
+
+
+def is_tangled(matrix: Sparse) -> bool:
+    """Whether two hops, from row to row through shared columns, reach most of the rows."""
+    reached = np.zeros(matrix.shape[0])
+    reached[reached.size // 2] = 1.0
+    for _ in range(2):
+        reached = np.sign(squares_times(matrix, squares_times(matrix.T, reached)))
+    return bool(2 * reached.sum() > reached.size)
 
 
 def narrow_order(matrix: Sparse) -> tuple[Array, int]:

@@ -16,6 +16,7 @@ from dcmodel.prox.factors import (
     conjugate_gradients,
     factors_sparsely,
     gram_entries,
+    is_tangled,
 )
 from dcmodel.prox.jacobian import Jacobian
 
@@ -59,7 +60,11 @@ class NormalEquations:
 
     @cached_property
     def factorable(self) -> bool:
-        if not self.is_sparse or gram_entries(self.A) > 20 * self.A.nnz + 1e6:
+        if not self.is_sparse:
+            return False
+        # Even the pattern of A A' can take many times the memory of A.
+        growth = (gram_entries(self.A) - 1e6) / max(self.A.nnz, 1)
+        if growth > 20 or (growth > 3 and is_tangled(self.A)):
             return False
         pattern = self.A.astype(bool)
         return factors_sparsely(pattern @ pattern.T)

@@ -173,6 +173,8 @@ class Loop:
         problem, iterate, tol = self._problem, self._iterate, self._settings.tol
         self._objective = problem.model.value(iterate.x)
         violation = violation_at(problem, iterate)
+        if ending is Ending.DIVERGED and violation > math.sqrt(tol):
+            ending, cause = Ending.FAILED, "the point ran away from the constraints"
         stationarity, multipliers = math.inf, iterate.multipliers
         hurried = ending in (Ending.TIME, Ending.INTERRUPTED) and not problem.is_prox_simple
         pointless = ending in (Ending.INFEASIBLE, Ending.DIVERGED)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.errors import DCError, is_number
+from dcmodel.errors import DCError, is_number, unknown_name
 from dcmodel.functions.settings import Settings
 from dcmodel.limits import Deadline
 from dcmodel.subproblems.solvers import check_solver
@@ -41,7 +41,18 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "callback": (lambda v: v is None or callable(v), "a function of one argument, or None"),
     "verbose": (_is_flag, "True or False"),
 }
-OPTION_NAMES = ("algorithm", *_RULES)
+# Options that people bring from CVXPY and SciPy.
+_ELSEWHERE = {
+    "warm_start": "A solve always starts from the variables' values; set one to None to clear it.",
+    "x0": "Set each variable's .value to its start.",
+}
+
+
+def unknown_option(name: str) -> DCError:
+    if name in _ELSEWHERE:
+        return DCError(f"Unknown option {name!r}. {_ELSEWHERE[name]}")
+    nearest = unknown_name("option", name, ("algorithm", *_RULES))
+    return DCError(f"{nearest} A subproblem solver's own options go in solver_options.")
 
 
 @dataclass(frozen=True)
