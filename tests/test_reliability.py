@@ -94,3 +94,17 @@ def test_duals_are_right_beside_a_term_that_is_fitted_exactly(seed, linked):
     floor = x >= -2
     solved(cost, [floor, x <= 3] + linked * [cp.sum(x) + t <= 5])
     np.testing.assert_allclose(floor.dual_value, prices, atol=1e-5)
+
+
+def test_a_huge_factor_does_not_excuse_a_violated_product():
+    x = cp.Variable(3, nonneg=True, value=np.array([1e-8, 1e-8, 0.99e16]))
+    problem = dc.Problem(dc.Minimize(0), [cp.prod(x) == 1])
+    problem.solve(max_iter=1)
+    assert problem.result.certificate.infeasibility >= abs(np.prod(x.value) - 1) / 10
+
+
+@pytest.mark.parametrize("target", [(0.6, 0), (-0.6, 0), (0, 0.6), (0, -0.6)])
+def test_an_escape_from_a_kink_is_followed_by_one_from_a_saddle(target):
+    x, y = cp.Variable(2, value=np.zeros(2)), cp.Variable(value=0.0, bounds=[-1, 1])
+    cost = cp.norm(x - np.array(target)) ** 2 + 2 * dc.trimmed_l1(x, 1) - cp.square(y)
+    assert solved(cost, [np.array([[1, 2], [2, -1]]) @ x <= 4]).value == pytest.approx(-1)

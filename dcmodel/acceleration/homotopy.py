@@ -36,7 +36,7 @@ def staged_descent(
     problem: Decomposition, x: Array, settings: Settings, schedule: Schedule
 ) -> Iterator[Iterate]:
     model, merit = problem.model, Merit(problem.model, problem.units, settings)
-    start, gentle = x, schedule
+    start, gentle, horizon = x, schedule, _RUNAWAY * problem.extent(x)
     curved = not problem.affine_equalities.all()
     if settings.warm is not None and merit.soft.any():
         # A low penalty would let go of a start that is known to be good.
@@ -47,12 +47,11 @@ def staged_descent(
         automatic = schedule == Schedule()
         reached = (yield from approach_boundary(problem, x, settings)) if automatic else None
         if reached is None:
-            start, gentle = yield from _approach(problem, x, settings, schedule)
+            start, gentle = yield from _approach(problem, x, settings, schedule, horizon)
         else:
             start, gentle = reached, replace(schedule, strength=_HOLD)
     elif curved:
         gentle = replace(schedule, strength=_FIRM)
-    horizon = _RUNAWAY * problem.extent(x)
     end = yield from _watched(problem, Descent(merit, gentle), start, horizon)
     forced = replace(schedule, strength=_FORCE, penalty=None)
     for attempt, nudge in enumerate(_NUDGES):
@@ -89,7 +88,7 @@ def _watched(
 
 
 def _approach(
-    problem: Decomposition, x: Array, settings: Settings, schedule: Schedule
+    problem: Decomposition, x: Array, settings: Settings, schedule: Schedule, horizon: float
 ) -> Generator[Iterate, None, tuple[Array, Schedule]]:
     """Come near the curved equalities by treating each as two inequalities.
 
@@ -102,7 +101,8 @@ def _approach(
             x = iterate.x
             violation = infeasibility(model, model.graph.at(x))
             yield Iterate(x, max(iterate.residual, 1.0), iterate.objective, infeasibility=violation)
-            if violation <= _NEAR and iterate.infeasibility is not None:
+            near = violation <= _NEAR and iterate.infeasibility is not None
+            if near or problem.size_of(x) > horizon:
                 break
     except (ProvedInfeasible, StepFailed):
         return x, schedule

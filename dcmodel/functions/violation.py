@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from dcmodel.functions.arrays import TINY, Array
+from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Point
 from dcmodel.functions.model import Model
-from dcmodel.functions.sizes import Sizes
+from dcmodel.functions.sizes import LOOSE, Sizes, natural_sizes
 
 
 def violations(model: Model, point: Point) -> Array:
@@ -25,7 +26,27 @@ def row_sizes(model: Model, sizes: Sizes) -> Array:
 
 def relative_violations(model: Model, point: Point) -> Array:
     amounts = violations(model, point)
-    return amounts / row_sizes(model, Sizes(model, point)) if amounts.any() else amounts
+    if not amounts.any():
+        return amounts
+    return amounts / np.fmin(row_sizes(model, Sizes(model, point)), _product_sizes(model, point))
+
+
+def _product_sizes(model: Model, point: Point) -> Array | float:
+    """Far out, a limit on the scale of each row that compares a product with a constant.
+
+    The floor under a tiny factor, times a huge one, would excuse any violation.
+    """
+    nodes = enumerate(model.graph.nodes)
+    products = [(i, n) for i, n in nodes if not n.kernel.convex and n.width > 1]
+    if not products or (np.abs(point.x) <= LOOSE * natural_sizes(model)).all():
+        return np.inf
+    terms, marks = np.abs(point.z), np.zeros(point.z.size)
+    for index, node in products:
+        terms[node.outputs] = np.abs(point.kernel_gradient(index) * point.args[index]).sum(axis=1)
+        marks[node.outputs] = 1.0
+    rows = Form.stack([model.inequalities.form, model.equalities.form])
+    limited = (rows.linear.row_squares(marks) > 0) & (rows.offset != 0)
+    return np.where(limited, np.sqrt(rows.linear.row_squares(terms**2)) + abs(rows.offset), np.inf)
 
 
 def infeasibility(model: Model, point: Point) -> float:

@@ -192,7 +192,9 @@ class LocalSolve:
                 return
             if lower.objective < self._run.objective:
                 self._notes.append("It escaped from a poorer critical point.")
-            self._run, self._kind, generic = lower, "critical", True
+            self._run, self._kind = lower, "critical"
+            # An escape may leave some variables on a saddle. The prox path sees that in a Hessian.
+            generic = generic or self._problem.is_prox_simple
             if lower.ending is not Ending.CERTIFIED:
                 return
 
