@@ -157,3 +157,20 @@ def test_signs_are_feasible_and_no_single_flip_is_better(lower):
     assert x.value == pytest.approx(signs, abs=1e-7)
     flipped = (signs * (1 - 2 * np.eye(30)))[0 if lower < 0 else 5 :]
     assert np.linalg.norm(flipped @ A.T - b, axis=1).min() > value
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.0, 1.0), (-3.0, 5.0)])
+def test_two_values_written_as_a_product(low, high):
+    rng, x = np.random.default_rng(0), cp.Variable(20)
+    A, truth = rng.standard_normal((50, 20)), rng.choice([low, high], 20)
+    cost = cp.sum_squares(A @ (x - truth) - 0.2 * rng.standard_normal(50))
+    dc.Problem(dc.Minimize(cost), [cp.multiply(x - low, high - x) == 0]).solve()
+    assert x.value == pytest.approx(truth, abs=1e-6)
+
+
+def test_a_product_of_two_versions_of_one_map_is_a_square():
+    A, x = np.random.default_rng(0).standard_normal((8, 3)), cp.Variable(3)
+    problem = dc.Problem(dc.Maximize((A @ x + 1) @ (3 - 2 * (A @ x))))
+    problem.solve()
+    assert problem.result.certificate.kind == "global"
+    assert x.value == pytest.approx(np.linalg.lstsq(A, np.full(8, 0.25))[0], abs=1e-6)

@@ -14,6 +14,8 @@ from dcmodel.analysis.tree import Expression
 from dcmodel.analysis.values import Known, Refusal, Shape, Value, require_finite, total
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.elementwise import Abs, Power, Square
+from dcmodel.functions.forms import Form
+from dcmodel.functions.linear import Block, Pick
 from dcmodel.functions.matrices import Matrix, RepeatedMatrix
 from dcmodel.functions.multivariate import Dot, Quotient
 from dcmodel.functions.norms import Norm2
@@ -58,7 +60,25 @@ def dot_rows(b: Builder, u: Value, v: Value, shape: Shape) -> Value:
     if np.array_equal(u.form.offset, v.form.offset) and u.form.key() == v.form.key():
         return squares(b, u).row_sums(shape)
     b.notes.add("product")
+    if (ratio := _ratio(u.form, v.form)) is not None:
+        # As a square, x * (1 - x) is known to be concave.
+        rest = v.form.offset - ratio * u.form.offset
+        parts = squares(b, u).scaled(ratio.reshape(u.shape)), u.scaled(rest.reshape(u.shape))
+        return total(parts).row_sums(shape)
     return b.rowwise(Dot(), [u, v], shape)
+
+
+def _ratio(u: Form, v: Form) -> Array | None:
+    """The factors that take u's rows to v's, apart from constants, if both are affine."""
+    if u.level or v.level or not np.array_equal(u.linear.cols, v.linear.cols):
+        return None
+    first, second = u.linear, v.linear
+    if isinstance(first, Pick) and isinstance(second, Pick) and first.scale.all():
+        return second.scale / first.scale
+    if isinstance(first, Block) and isinstance(second, Block) and first.factor:
+        same = first.matrix.fingerprint == second.matrix.fingerprint
+        return np.full(u.size, second.factor / first.factor) if same else None
+    return None
 
 
 def _contract(
