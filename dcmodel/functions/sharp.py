@@ -6,6 +6,7 @@ scale of the objective, and hide every other term from a solver and from the cer
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,10 +14,12 @@ import numpy as np
 
 from dcmodel.functions.arrays import Array, generic_vector
 from dcmodel.functions.elementwise import Abs
+from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Graph, Node, Point
 from dcmodel.functions.remainders import Remainder
 
 _SHARP = 1e-3
+_MOST_ROWS = 50
 _partners: WeakKeyDictionary[Node, Array] = WeakKeyDictionary()
 
 
@@ -64,6 +67,20 @@ def without_sharp(
     if found:
         rest[np.abs(rest) <= 1e-14 * np.abs(weights)] = 0.0
     return rest, found
+
+
+def penalised_rows(form: Form, graph: Graph) -> Iterator[tuple[int, Array]]:
+    """The first rows that hold a penalty, each with its weights on z."""
+    nodes = [node for node in graph.nodes if isinstance(node.kernel, Remainder)]
+    if not (nodes and form.level):
+        return
+    marks = np.zeros(graph.size)
+    for node in nodes:
+        marks[node.outputs] = 1.0
+    for row in np.flatnonzero(form.linear.row_squares(marks))[:_MOST_ROWS]:
+        weights = np.zeros(graph.size)
+        form.linear.add_transposed(weights, 1.0 * (np.arange(form.size) == row))
+        yield int(row), weights
 
 
 def _absolute_values(graph: Graph, node: Node) -> Array:

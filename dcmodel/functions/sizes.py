@@ -7,7 +7,7 @@ violations. `structure.scales` gives first-order methods a metric from the curva
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, compress
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,7 +19,7 @@ from dcmodel.functions.linear import Block
 from dcmodel.functions.model import Model
 from dcmodel.functions.multivariate import QuadraticForm
 from dcmodel.functions.remainders import Remainder
-from dcmodel.functions.sharp import without_sharp
+from dcmodel.functions.sharp import penalised_rows, without_sharp
 
 # A quantity that vanishes is still measured against this share of what it is made from.
 FLOOR = 1e-3
@@ -27,6 +27,7 @@ FLOOR = 1e-3
 LOOSE = 1e3
 _SAMPLED_ENTRIES = 20_000
 _BALANCED_ROWS = 4
+_MOST_CANCELLED = 100.0
 _natural: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()
 
 
@@ -187,11 +188,34 @@ class Sizes:
 
     def of(self, form: Form) -> Array:
         """The size of the terms that each row adds up."""
-        return np.sqrt(form.linear.row_squares(self.z**2)) + np.abs(form.offset)
+        sizes = np.sqrt(form.linear.row_squares(self.z**2))
+        for row, weights in penalised_rows(form, self._point.graph):
+            sizes[row] = min(sizes[row], self.net(weights))
+        return sizes + np.abs(form.offset)
+
+    def net(self, weights: Array) -> float:
+        """The size of the terms of weights @ z, where a penalty's two halves are one term."""
+        weights, sharp = without_sharp(weights, self._point, self.spans)
+        nets = sum(each.value(np.fmax(np.abs(each.u), FLOOR * each.spans)).sum() for each in sharp)
+        return float(min(np.abs(weights) @ self.z, self._most(weights)) + nets)
+
+    def _most(self, weights: Array) -> float:
+        """A bound on the size, since the norms in an exact penalty can be huge and cancel."""
+        nodes, n = self._point.graph.nodes, self._model.n
+        norms = [node.kernel.degree == 1 and not node.arg.offset.any() for node in nodes]
+        if not any(weights[node.outputs].min() < 0 for node in compress(nodes, norms)):
+            return np.inf
+        left_over, others = 0.0, np.abs(weights[:n]) @ self.x
+        for node, spans, is_norm in zip(nodes, self.spans, norms, strict=True):
+            own, degree = weights[node.outputs], max(node.kernel.degree or 0, 0)
+            if is_norm:
+                left_over += own @ self._point.z[node.outputs]
+            else:  # at its full span, since a term may vanish at the solution
+                whole = spans.max(axis=1) ** degree if degree else 0.0
+                others += np.abs(own) @ np.fmax(self.z[node.outputs], whole)
+        return _MOST_CANCELLED * (others + abs(left_over)) if others else np.inf
 
     @cached_property
     def objective(self) -> float:
         """The size of the objective's terms, without its constant."""
-        weights, sharp = without_sharp(self._model.weights, self._point, self.spans)
-        nets = sum(each.value(np.fmax(np.abs(each.u), FLOOR * each.spans)).sum() for each in sharp)
-        return float(np.abs(weights) @ self.z + nets) or 1.0
+        return self.net(self._model.weights) or 1.0

@@ -14,6 +14,8 @@ from dcmodel.structure.decomposition import Decomposition
 
 # Slopes of h and g count for less than f's: an exact penalty's two halves can be huge and cancel.
 _CANCELLING = 1e-2
+# However huge, they count for this many times f's forces, and their own rounding errors.
+_MOST_EXCUSED, _ROUNDED = 100.0, 1e-6
 # Forces that vanish at the solution are measured this share of x away from it.
 _NEARBY = 1e-4
 _MOST_UPHEAVAL = 1e-2
@@ -63,7 +65,11 @@ def _forces(problem: Decomposition, x: Array) -> tuple[Array, Array, Array, floa
     force, concave = smooth.gradient(f.weights), g.graph.at(x)
     del smooth, nearby  # this is where a large solve's memory peaks
     scale += np.abs(force)
-    scale += _CANCELLING * (concave.force_sizes(g.weights) + problem.h.slope_sizes())
+    halves = _CANCELLING * (concave.force_sizes(g.weights) + problem.h.slope_sizes())
+    if f.graph.nodes and g:
+        most = _MOST_EXCUSED * largest(scale * problem.units) / problem.units
+        np.minimum(halves, most + _ROUNDED * halves, out=halves)
+    scale += halves
     return force, concave.gradient(g.weights), scale, share
 
 

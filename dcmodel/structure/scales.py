@@ -73,7 +73,9 @@ def _constraint_squares(model: Model) -> Array:
 def natural_length(model: Model, units: Array) -> float:
     """How many units the variables must move for their atoms to reach the data's constants."""
     reaches = [_reach(node.arg, units) for node in model.graph.nodes if not node.arg.level]
-    reaches.append(_typical_distance(model, model.equalities.form, units))
+    reaches.append(demanded := _typical_distance(model, model.equalities.form, units))
+    # A smoothing constant, as in log(x + 1e-9), says nothing of how far the equalities send x.
+    reaches = [max(reach, demanded / _ALIKE) for reach in reaches if reach]
     firm = _middle(reaches) or _middle(firm_sizes(model) / units)
     bound = _typical_distance(model, model.inequalities.form, units)
     if not bound:

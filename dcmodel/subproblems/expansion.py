@@ -18,7 +18,7 @@ from dcmodel.functions.graph import Node, Point
 from dcmodel.functions.kernel import NONNEGATIVE
 from dcmodel.functions.linear import as_sparse
 from dcmodel.functions.model import Model
-from dcmodel.functions.sharp import without_sharp
+from dcmodel.functions.sharp import penalised_rows, without_sharp
 from dcmodel.functions.sizes import Sizes
 from dcmodel.functions.triples import Triples
 from dcmodel.subproblems.templates import has_template, template
@@ -98,7 +98,7 @@ class Expander:
         equalities: Array | None,
         reweigh: bool = False,
     ) -> None:
-        self.model, self.weights, self._reweigh = model, weights, reweigh
+        self.model, self.weights = model, weights
         stacks, width = (model.inequalities, model.equalities), model.graph.size
         self.exact = np.concatenate(convex_rows(model))
         above = np.flatnonzero(False if inequalities is None else inequalities)
@@ -109,28 +109,31 @@ class Expander:
         self.sign[self.origin.size - curved.size :] = -1.0
         self._paired = np.r_[False, self.origin >= stacks[0].size]
         every = as_sparse(Form.stack([stack.form for stack in stacks]).linear, width)
-        self._rows = Triples(1 + np.arange(self.origin.size), self.origin, self.sign).times(every)
-        self._entries = self._with_objective(weights)
+        rows = Triples(1 + np.arange(self.origin.size), self.origin, self.sign).times(every)
+        self._entries = Triples.join([_row(0, weights), rows])
+        self._penalised: list[tuple[int, Array]] = []
+        if reweigh:
+            found = penalised_rows(stacks[0].form.take(above), model.graph)
+            self._penalised = [(0, weights), *((1 + self.level + i, row) for i, row in found)]
         self._arguments = [as_sparse(node.arg.linear, width) for node in model.graph.nodes]
 
-    def _with_objective(self, weights: Array) -> Triples:
-        used = np.flatnonzero(weights)
-        return Triples.join([Triples(0 * used, used, weights[used]), self._rows])
-
     def _reweighed(self, point: Point, sizes: Sizes) -> Triples:
-        weights, sharp = without_sharp(self.weights, point, sizes.spans)
-        for each in sharp:
-            steepest = _STEEPEST * sizes.objective / each.spans
-            each.add_absolute(weights, np.fmin(each.slopes(), steepest))
-        return self._with_objective(weights) if sharp else self._entries
+        entries = self._entries
+        for row, given in self._penalised:
+            weights, sharp = without_sharp(given, point, sizes.spans)
+            if sharp:
+                steepest = _STEEPEST * sizes.net(given)
+                for each in sharp:
+                    each.add_absolute(weights, np.fmin(each.slopes(), steepest / each.spans))
+                entries = Triples.join([_row(row, weights), entries.where(entries.rows != row)])
+        return entries
 
     def values(self, point: Point) -> Array:
         stacks = (self.model.inequalities, self.model.equalities)
         return self.sign * np.concatenate([stack.form(point.z) for stack in stacks])[self.origin]
 
     def at(self, point: Point, sizes: Sizes) -> Expansion:
-        first = self._reweighed(point, sizes) if self._reweigh else self._entries
-        found = Expansion(first, 1 + self.origin.size)
+        found = Expansion(self._reweighed(point, sizes), 1 + self.origin.size)
         # In an equality only kinks stay: two curved inequalities would leave no room to move.
         sense, kinks_only = np.ones(found.size), self._paired
         for index, node in reversed(list(enumerate(point.graph.nodes))):
@@ -171,6 +174,11 @@ class Expander:
                 pieces.append(chain.where(chain.values != 0).times(self._arguments[index]))
             found.entries = Triples.join(pieces)
         return found
+
+
+def _row(index: int, weights: Array) -> Triples:
+    used = np.flatnonzero(weights)
+    return Triples(np.full(used.size, index), used, weights[used])
 
 
 def _directions(node: Node, point: Point, index: int, rows: Array) -> tuple[Array, Array]:
