@@ -241,7 +241,7 @@ class _Draft:
 
 
 def generated(number):
-    """The model that a number stands for. Half have odd units, and a quarter are maximised."""
+    """The model that a number stands for. Half have odd units, and some have a start."""
     rng = np.random.default_rng(number)
     draft, odd_units = _Draft(rng), rng.random() < 0.5
 
