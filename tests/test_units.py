@@ -72,6 +72,29 @@ def test_variables_measured_from_a_distant_origin(name):
     assert y.value - 1e6 == pytest.approx(_plain(name)[2], abs=1e-4)
 
 
+# A term and constraints, on x and a second variable, that leave the best x where it was.
+BYSTANDERS = {
+    "huge constant": lambda x, y: (1e12, []),
+    "loose bounds": lambda x, y: (0, [x <= 1e12, x >= -1e12]),
+    "zero rows": lambda x, y: (cp.sum_squares(np.zeros((2, x.size)) @ x - 1e6), []),
+    "huge variable": lambda x, y: (0, [y == 1e12]),
+    "tiny variable": lambda x, y: (0, [y == 1e-12]),
+    "dear slack": lambda x, y: (1e8 * cp.sum(y), [y >= 0, x[0] <= 100 + y[0]]),
+}
+
+
+@pytest.mark.parametrize("bystander", BYSTANDERS)
+@pytest.mark.parametrize("name", PATHS)
+def test_numbers_that_play_no_part_set_no_scale(name, bystander):
+    x = cp.Variable(PATHS[name].size)
+    cost, constraints = PATHS[name].build(x)
+    term, more = BYSTANDERS[bystander](x, cp.Variable(2))
+    problem = dc.Problem(dc.Minimize(cost + term), constraints + more)
+    problem.solve()
+    assert problem.status == "optimal"
+    assert x.value == pytest.approx(_plain(name)[2], abs=1e-3)
+
+
 FATES = {
     "infeasible": lambda x: (fit(x) + gap(x), [cp.sum(x) == 10, cp.norm(x) <= 1]),
     "infeasible_inaccurate": lambda x: (fit(x), [cp.norm(x) >= 5, cp.abs(x) <= 1]),

@@ -7,7 +7,7 @@ violations. `structure.scales` gives first-order methods a metric from the curva
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import combinations, compress
+from itertools import combinations
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.forms import Form
 from dcmodel.functions.graph import Point
-from dcmodel.functions.linear import Block
+from dcmodel.functions.linear import Block, triples_by_slab
 from dcmodel.functions.model import Model
 from dcmodel.functions.multivariate import QuadraticForm
 from dcmodel.functions.remainders import Remainder
@@ -27,7 +27,7 @@ FLOOR = 1e-3
 LOOSE = 1e3
 _SAMPLED_ENTRIES = 20_000
 _BALANCED_ROWS = 4
-_MOST_CANCELLED = 100.0
+_MOST_IDLE, _RESOLVED = 100.0, 1e-9
 _natural: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()
 
 
@@ -48,13 +48,18 @@ class _Votes:
             sample = np.arange(0, form.size, 1 + linear.entries // _SAMPLED_ENTRIES)
             linear, known = linear.take(sample), known[sample]
         voting = (known > 0) & (known < np.inf)
-        if voting.any():
-            rows, cols, values = linear.triples()
+        if not voting.any():
+            return
+        counts = sum(
+            np.bincount(rows[values != 0], minlength=known.size)
+            for rows, _, values in triples_by_slab(linear)
+        )
+        shares = known / np.sqrt(np.maximum(counts, 1))
+        for rows, cols, values in triples_by_slab(linear):
             used = voting[rows] & (values != 0)
-            rows, cols, values = rows[used], cols[used], np.abs(values[used])
-            votes = np.log(known[rows] / (values * np.sqrt(np.bincount(rows)[rows])))
-            self._total += np.bincount(cols, votes, self._total.size)
-            self._count += np.bincount(cols, minlength=self._count.size)
+            votes = np.log(shares[rows[used]] / np.abs(values[used]))
+            self._total += np.bincount(cols[used], votes, self._total.size)
+            self._count += np.bincount(cols[used], minlength=self._count.size)
 
 
 def _vote(model: Model, inequalities: Form, known: Array | None = None) -> Array:
@@ -197,23 +202,22 @@ class Sizes:
         """The size of the terms of weights @ z, where a penalty's two halves are one term."""
         weights, sharp = without_sharp(weights, self._point, self.spans)
         nets = sum(each.value(np.fmax(np.abs(each.u), FLOOR * each.spans)).sum() for each in sharp)
-        return float(min(np.abs(weights) @ self.z, self._most(weights)) + nets)
-
-    def _most(self, weights: Array) -> float:
-        """A bound on the size, since the norms in an exact penalty can be huge and cancel."""
-        nodes, n = self._point.graph.nodes, self._model.n
-        norms = [node.kernel.degree == 1 and not node.arg.offset.any() for node in nodes]
-        if not any(weights[node.outputs].min() < 0 for node in compress(nodes, norms)):
-            return np.inf
-        left_over, others = 0.0, np.abs(weights[:n]) @ self.x
-        for node, spans, is_norm in zip(nodes, self.spans, norms, strict=True):
-            own, degree = weights[node.outputs], max(node.kernel.degree or 0, 0)
-            if is_norm:
-                left_over += own @ self._point.z[node.outputs]
-            else:  # at its full span, since a term may vanish at the solution
-                whole = spans.max(axis=1) ** degree if degree else 0.0
-                others += np.abs(own) @ np.fmax(self.z[node.outputs], whole)
-        return _MOST_CANCELLED * (others + abs(left_over)) if others else np.inf
+        total, curved, flat, norms = np.abs(weights[: self.x.size]) @ self.x, 0.0, 0.0, 0.0
+        for node, spans in zip(self._point.graph.nodes, self.spans, strict=True):
+            span, outputs, degree = spans.max(axis=1), node.outputs, node.kernel.degree or 0
+            own = weights[outputs] * (span > 0)  # a zero row is a constant
+            total += np.abs(own) @ self.z[outputs]
+            if degree != 1:  # at its full span, since a term may vanish at the solution
+                curved += np.abs(own) @ np.fmax(self.z[outputs], span**degree if degree > 0 else 0)
+            elif node.arg.offset.any():
+                flat += np.abs(own) @ np.abs(self._point.z[outputs])
+            else:
+                norms += own @ self._point.z[outputs]
+        if curved:
+            # An exact penalty may be huge, but it vanishes or cancels where it is met.
+            flat += abs(norms) + np.abs(weights[: self.x.size]) @ np.abs(self._point.x)
+            total = min(total, _MOST_IDLE * (curved + flat) + _RESOLVED * total)
+        return float(total + nets)
 
     @cached_property
     def objective(self) -> float:

@@ -36,6 +36,7 @@ def variable_units(model: Model) -> Array:
     if not known.all():
         other = other + _matched(_constraint_squares(model), other)
         curvature = np.where(known, curvature, _matched(other, curvature))
+        curvature = _with_outsiders_resized(model, curvature)
         known = curvature > 0
     if not known.any() or curvature.max() <= _ALIKE**2 * curvature[known].min():
         return filled(model.n, 1.0)
@@ -43,6 +44,26 @@ def variable_units(model: Model) -> Array:
     units = np.ones(model.n)
     units[known] = np.exp(np.clip((logs.mean() - logs) / 2, -30, 30))
     return units
+
+
+def _in_atoms(model: Model) -> Array:
+    used = np.zeros(model.graph.size, dtype=bool)
+    for node in model.graph.nodes:
+        used[node.arg.linear.cols] = True
+    return used[: model.n]
+
+
+def _with_outsiders_resized(model: Model, curvature: Array) -> Array:
+    """A variable in no atom has only the constraints' constants to say that it is huge."""
+    inside = _in_atoms(model)
+    if inside.all() or not (peers := inside & (curvature > 0)).any():
+        return curvature
+    sizes = firm_sizes(model)
+    if not (peers := peers & (sizes > 0)).any():
+        return curvature
+    usual = np.median((curvature * sizes**2)[peers])
+    huge = ~inside & (curvature * sizes**2 > LOOSE**2 * usual)
+    return np.divide(usual, sizes**2, out=curvature, where=huge)
 
 
 def _matched(squares: Array, target: Array) -> Array:
@@ -74,8 +95,9 @@ def natural_length(model: Model, units: Array) -> float:
     """How many units the variables must move for their atoms to reach the data's constants."""
     reaches = [_reach(node.arg, units) for node in model.graph.nodes if not node.arg.level]
     reaches.append(demanded := _typical_distance(model, model.equalities.form, units))
-    # A smoothing constant, as in log(x + 1e-9), says nothing of how far the equalities send x.
-    reaches = [max(reach, demanded / _ALIKE) for reach in reaches if reach]
+    if demanded and _in_atoms(model).all():
+        # A smoothing constant, as in log(x + 1e-9), says nothing of how far equalities send x.
+        reaches = [max(reach, demanded / _ALIKE) for reach in reaches if reach]
     firm = _middle(reaches) or _middle(firm_sizes(model) / units)
     bound = _typical_distance(model, model.inequalities.form, units)
     if not bound:
