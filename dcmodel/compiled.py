@@ -15,8 +15,9 @@ from dcmodel.algorithms import Algorithm
 from dcmodel.analysis.translation import Translation
 from dcmodel.dispatch import named
 from dcmodel.errors import DCError, OutOfTime, ProvedInfeasible
-from dcmodel.functions.arrays import Array
+from dcmodel.functions.arrays import Array, largest
 from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.limits import check_weight
 from dcmodel.reporting.analysis import Analysis, obstacle_text
 from dcmodel.reporting.progress import IterationLog, ProgressBar
 from dcmodel.reporting.result import Result, State, history_of
@@ -39,6 +40,7 @@ _WITHOUT_A_POINT = (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 class Compiled:
     def __init__(self, translation: Translation) -> None:
         self.translation = translation
+        check_weight(largest(translation.model.weights))
         with np.errstate(all="ignore"):
             self.problem = Decomposition(translation.model)
             self.analysis = Analysis(translation, self.problem)

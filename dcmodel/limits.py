@@ -10,6 +10,7 @@ MAX_DEPTH = 200
 MAX_SUMMANDS = 1_000_000
 MAX_EXPANSION = 50_000_000
 MAX_DENSE_BYTES = 2**31
+MIN_WEIGHT = 1e-140  # a certificate adds up squares, which must not underflow
 
 
 def check_expansion(entries: float, what: str) -> None:
@@ -27,6 +28,14 @@ def check_dense(entries: float, what: str) -> None:
             f"{what} needs {8 * entries / 2**30:.3g} GiB of dense memory, over the limit of "
             f"{MAX_DENSE_BYTES / 2**30:g} GiB. Use smaller or sparse data, or leave "
             "algorithm='auto' to choose a method that avoids this step."
+        )
+
+
+def check_weight(greatest: float) -> None:
+    if 0 < greatest < MIN_WEIGHT:
+        raise DCError(
+            f"The objective's largest weight is {greatest:.3g}, under the limit of {MIN_WEIGHT:g}. "
+            "Scale the objective up."
         )
 
 

@@ -170,3 +170,7 @@ def test_by_default_such_a_step_avoids_clarabel(monkeypatch):
 )
 def test_habits_from_other_libraries_are_redirected(options, words):
     _assert_refused(words, fit(cp.Variable(8)), **options)
+
+
+def test_a_cost_whose_squares_would_underflow():
+    _assert_refused("Scale the objective up", 1e-200 * fit(cp.Variable(8)))
