@@ -119,3 +119,27 @@ def test_d_stationary_needs_every_active_piece_checked(n, kind):
 def test_nonconvex_constraints_are_only_critical():
     x = at(2, 1)
     assert solved(cp.sum_squares(x - 0.1), [cp.norm2(x) >= 1]).certificate.kind == "critical"
+
+
+def _packing(start):
+    radii = np.linspace(0.5, 1.5, 7)
+    centres = cp.Variable((7, 2), value=start)
+    pairs = [(i, j) for i in range(7) for j in range(i)]
+    apart = [cp.norm(centres[i] - centres[j]) >= radii[i] + radii[j] for i, j in pairs]
+    return dc.Problem(dc.Minimize(cp.max(cp.max(cp.abs(centres), axis=1) + radii)), apart)
+
+
+def test_a_jammed_run_is_tried_from_other_default_starts(monkeypatch):
+    problem = _packing(None)
+    value = problem.solve()
+    assert problem.status == cp.OPTIMAL
+    assert problem.result.history.objective[-1] == pytest.approx(value)
+    monkeypatch.setattr("dcmodel.solving.escape._FRESH_STARTS", 0)
+    assert value < _packing(None).solve() - 1e-3
+
+
+def test_a_start_that_the_user_chose_is_not_replaced(monkeypatch):
+    start = np.random.default_rng(0).standard_normal((7, 2))
+    value = _packing(start).solve()
+    monkeypatch.setattr("dcmodel.solving.escape._FRESH_STARTS", 0)
+    assert value == _packing(start).solve()

@@ -25,6 +25,7 @@ from dcmodel.functions.violation import infeasibility, violations
 from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.loop import Run
 from dcmodel.solving.neighbours import nearby_pieces
+from dcmodel.solving.start import default_start, is_inside
 from dcmodel.solving.ties import Ties
 from dcmodel.subproblems.convex import ConvexProx
 from dcmodel.subproblems.expansion import Expander
@@ -35,6 +36,7 @@ _STRETCHES = (1e3, 1e6, 1e9, 1e12)
 _SMALL_MODEL = 100
 _SMALL_WORK = 1e5
 _CHAINS, _PATIENCE = 32, 25
+_FRESH_STARTS, _FEWEST_TOUCHING = 2, 3
 # A jump minimises its piece for this many steps, or in one this much longer than natural.
 _JUMP_STEPS, _JUMP_LENGTH = 10, 1e3
 
@@ -124,6 +126,21 @@ class Surroundings:
                 continue
             if self._is_lower(moved):
                 yield moved
+
+    def fresh_starts(self) -> Iterator[Array]:
+        """Other default starts, if nobody chose this one and nonconvex rows have jammed the run.
+
+        In a packing, the start's arbitrary jitter decides the arrangement, and no small move
+        changes it.
+        """
+        problem, prices = self._problem, self._run.multipliers
+        if not self._settings.cold or prices is None or problem.n > _SMALL_MODEL:
+            return
+        forces = prices.inequality[problem.nonconvex_rows]
+        touching = np.count_nonzero(forces > _NUDGE * forces.max(initial=0.0))
+        if touching >= max(_FEWEST_TOUCHING, problem.n / 5):
+            starts = (default_start(problem, variant + 1) for variant in range(_FRESH_STARTS))
+            yield from (x for x in starts if is_inside(problem, x))
 
     def _is_lower(self, x: Array) -> bool:
         """Whether x is lower by more than an inexact step gains from breaking constraints."""

@@ -181,7 +181,8 @@ class LocalSolve:
         if landscape.only_global_minima:
             self._kind = "global"
             return
-        for _ in range(_MOST_ESCAPES):
+        self._rearrange(Surroundings(landscape, self._run, self._settings, generic))
+        for _ in range(_MOST_ESCAPES if self._run.ending is Ending.CERTIFIED else 0):
             around = Surroundings(landscape, self._run, self._settings, generic)
             leads = self._run.objective < bar
             lower = self._examine(around) if leads else None
@@ -197,6 +198,22 @@ class LocalSolve:
             generic = generic or self._problem.is_prox_simple
             if lower.ending is not Ending.CERTIFIED:
                 return
+
+    def _rearrange(self, around: Surroundings) -> None:
+        """Keep the lowest certified run from fresh starts."""
+        wanted, run = self._settings.accelerate and self._algorithm.automatic, self._run
+        for x in around.fresh_starts() if wanted else ():
+            run = self._converge(x, self._settings)
+            if run.ending in STOPPED_BY_USER:
+                self._run = replace(self._run, ending=run.ending)
+                return
+            lower = run.objective < self._run.objective - around.margin
+            if lower and run.ending is Ending.CERTIFIED:
+                self._run = run
+                self._notes.append("Another default start led lower than the first.")
+        kept = self._run
+        if run is not kept and not self._monitor.exhausted:  # so the history ends at the answer
+            self._monitor.record(kept.iterate, kept.objective, kept.certificate.infeasibility)
 
     def _examine(self, around: Surroundings) -> Run | None:
         """A lower run if the point is no local minimum. Otherwise, note what was verified."""

@@ -20,11 +20,11 @@ _JITTER = 1e-2
 _ROUNDING = 1e-6
 
 
-def default_start(problem: Decomposition) -> Array:
+def default_start(problem: Decomposition, variant: int = 0) -> Array:
     """Near the origin or a kink, otherwise well inside the bounds, and with no symmetry."""
     part, size = problem.h.separable, problem.length * problem.units
     margin = np.clip((part.upper - part.lower) / 2, 0.0, size)
-    jitter = _JITTER * margin * generic_vector(problem.n)
+    jitter = _JITTER * margin * generic_vector(problem.n, 2 * variant)
     inset = np.where(problem.h.slope_sizes() > 0, 2 * np.abs(jitter), margin)
     x = np.clip(part.kink, part.lower + inset, part.upper - inset) + jitter
     if _origin_may_trap(problem):
