@@ -30,6 +30,7 @@ _STAGE_STEPS, _ROUND_STEPS, _FINAL_STEPS = 30, 70, 1000
 _MOST_REPEATS = 5  # of one stage
 _SETTLED, _HANDFUL = 0.05, 20  # newcomers, as a share of the set and as a number
 _NEARLY = 0.9
+_QUICKLY_INVERTED = 250
 # A start this near the kinks, relative to the natural length, is taken to be on them.
 _SNAP = 0.05
 
@@ -177,6 +178,8 @@ class WorkingSets:
         if rough or not settled:
             share, steps = (0.1, _STAGE_STEPS) if rough else (0.01, _ROUND_STEPS)
             return self._descend(splitting, x, share, steps, jumps=False)
+        if x.size <= _QUICKLY_INVERTED and (pivoted := self._pivot(splitting, x)) is not None:
+            return pivoted
         if not self._slow:
             x = self._descend(splitting, x, 0.0, _ROUND_STEPS, jumps=False)
         if self._slow and (pivoted := self._pivot(splitting, x)) is not None:

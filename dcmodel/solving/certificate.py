@@ -50,7 +50,7 @@ def stationarity_at(
 ) -> tuple[float, Multipliers | None]:
     """By the optimality conditions where they can be read off, else by a fresh convex model."""
     if problem.is_prox_simple:
-        residual, multipliers = kkt_residual(problem, iterate)
+        residual, multipliers = kkt_residual(problem, iterate, settings.tol)
         if exact_prox or residual <= settings.tol:
             return residual, multipliers
     try:

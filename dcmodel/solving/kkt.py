@@ -21,16 +21,28 @@ _NEARBY = 1e-4
 _MOST_UPHEAVAL = 1e-2
 # The test step moves x by this share of its size, so a bound is active only if x is on it.
 _REACH = 1e-3
+_COSTLY = 1e6  # multiplications in one evaluation
 
 
-def kkt_residual(problem: Decomposition, iterate: Iterate) -> tuple[float, Multipliers]:
+def kkt_residual(problem: Decomposition, iterate: Iterate, tol: float) -> tuple[float, Multipliers]:
     """The worst force left over on a variable, relative to the forces that act on it.
 
     It uses the iterate's point and equality multipliers, and finds the other multipliers.
     """
+    # Forces nearby can only excuse more, and finding them is a pass over the data.
+    if problem.f.work > _COSTLY and not problem.f.graph.is_nested:
+        strict = _residual(problem, iterate, look_nearby=False)
+        if strict[0] <= tol:
+            return strict
+    return _residual(problem, iterate, look_nearby=True)
+
+
+def _residual(
+    problem: Decomposition, iterate: Iterate, look_nearby: bool
+) -> tuple[float, Multipliers]:
     x, h, rows = iterate.x, problem.h, problem.equalities
     size = problem.size_of(x)
-    force, pull, scale, share = _forces(problem, x)
+    force, pull, scale, share = _forces(problem, x, look_nearby)
     equality = (iterate.multipliers or problem.model.no_multipliers()).equality
     if rows:
         reaction = rows.A.T @ equality[rows.rows]
@@ -57,10 +69,12 @@ def kkt_residual(problem: Decomposition, iterate: Iterate) -> tuple[float, Multi
     return best, Multipliers(found.inequality, equality, found.subgradients)
 
 
-def _forces(problem: Decomposition, x: Array) -> tuple[Array, Array, Array, float]:
+def _forces(
+    problem: Decomposition, x: Array, look_nearby: bool
+) -> tuple[Array, Array, Array, float]:
     """The gradients of f and g, the size of what cancels in them, and `_nearby`'s share."""
     f, g, smooth = problem.f, problem.g, problem.f.graph.at(x)
-    nearby, share = _nearby(problem, smooth)
+    nearby, share = _nearby(problem, smooth) if look_nearby else (0.0, _NEARBY)
     scale = np.fmax(smooth.force_sizes(f.weights), nearby)
     force, concave = smooth.gradient(f.weights), g.graph.at(x)
     del smooth, nearby  # this is where a large solve's memory peaks
