@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import linprog
 
 import dcmodel as dc
 from dcmodel.acceleration import working_set
@@ -163,6 +164,17 @@ def test_a_nearly_linear_cost_under_many_sparse_equalities():
     cost = cp.sum_squares(x) / 50 + dc.l1_minus_l2(x)
     assert_solved_unaided(dc.Problem(dc.Minimize(cost), [A @ x == A @ signal]))
     assert x.value == pytest.approx(signal, abs=1e-6)
+
+
+@pytest.mark.parametrize("spread", [0, 5])
+def test_a_concave_cost_over_a_polytope_ends_at_a_vertex_that_its_tangent_prefers(spread):
+    rng, x = np.random.default_rng(0), cp.Variable(200, bounds=[0, 1])
+    A, prices = rng.standard_normal((60, 200)), np.logspace(0, spread, 200)
+    b, cost = A @ np.full(200, 0.4), prices @ x - cp.sum_squares(C[:, :200] @ x - 1)
+    assert_solved_unaided(dc.Problem(dc.Minimize(cost), [A @ x == b]))
+    tangent = prices - 2 * (C[:, :200] @ x.value - 1) @ C[:, :200]
+    best = linprog(tangent, A_eq=A, b_eq=b, bounds=(0, 1)).fun
+    assert tangent @ x.value == pytest.approx(best, rel=1e-6)
 
 
 def test_pivoting_solves_a_quadratic_with_kinks_and_bounds():

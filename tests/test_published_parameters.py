@@ -55,7 +55,7 @@ ON_THE_EDGE = [
 ]
 
 
-@pytest.mark.parametrize(("method", "model", "allowed"), OUTSIDE, ids=lambda v: str(v)[:45])
+@pytest.mark.parametrize(("method", "model", "allowed"), OUTSIDE)
 def test_a_value_outside_the_theorem_warns_with_the_range(method, model, allowed):
     with pytest.warns(UserWarning) as caught:
         states_of(method, *model, steps=1)

@@ -19,6 +19,7 @@ from dcmodel.functions.slabs import squares_times
 from dcmodel.structure.decomposition import Decomposition
 
 _INEXACTNESS = 1e-2  # the error allowed in the equalities, as a share of the step's length
+_LONG = 1e3  # times the step that moves x by its own size
 _CONVEX_STEPS, _ROUGH = 20, 3e-2
 
 
@@ -63,6 +64,10 @@ def _on_equalities(
     costly = not splitting.projects_cheaply
     if costly and (not problem.f.graph.nodes or splitting.is_nearly_linear(x)):
         x = yield from method_of_multipliers(splitting, x)
+    elif not problem.f.graph.nodes and not problem.h.taken_terms.any():
+        # Short steps would put variables on their bounds before the costs had a say.
+        force = splitting.f.value_and_gradient(x)[1] - splitting.concave_part(x)[1]
+        step = _LONG * splitting.first_step(x, force)
     elif settings.cold and settings.warm is None and splitting.g and splitting.h:
         x, step = yield from _towards_convex_solution(splitting, x)
     for landing, objective, residual in _projected(splitting, x, step, settings.tol):

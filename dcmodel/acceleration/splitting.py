@@ -22,7 +22,9 @@ _MOST_BACKTRACKS = 120
 FULL_ACCURACY = 1e-10
 _ROUNDING = 10 * EPSILON
 _FAR = 10.0
-_TOUCHING, _MOST_PRESSURE = 1e-8, 1e3
+_MANY_ROWS, _SOFT = 50, 4.0
+_USUAL_CROSSINGS, _MOST_CROSSINGS, _CRAWLING = 50.0, 1e4, 1e-3
+_TOUCHING, _MOST_PRESSURE = 1e-8, 1e2
 
 
 class Smooth(Protocol):
@@ -63,6 +65,7 @@ class Splitting:
     length: float
     deadline: Deadline | None = None
     has_edges: bool = False  # f has a domain, at whose edge its slope may be infinite
+    softens: bool = False  # inexact steps may give way on the equalities
 
     def __post_init__(self) -> None:
         alike = (self.units == 1).all()
@@ -77,8 +80,11 @@ class Splitting:
     @staticmethod
     def of(problem: Decomposition, deadline: Deadline | None = None) -> Splitting:
         parts = problem.f, problem.h, problem.g or None, problem.equalities
-        has_edges = any(set(node.kernel.domains) != {REALS} for node in problem.f.graph.nodes)
-        return Splitting(*parts, problem.units, problem.length, deadline, has_edges)
+        # What gives way may leave x on an edge of g, or far along a flat f, and not come back.
+        many = problem.equalities.b.size >= _MANY_ROWS
+        softens = bool(many and problem.h and problem.f.graph.nodes) and not _has_edges(problem.g)
+        edges = _has_edges(problem.f)
+        return Splitting(*parts, problem.units, problem.length, deadline, edges, softens)
 
     def norm(self, v: Array) -> float:
         return norm(v / self.root)
@@ -89,12 +95,12 @@ class Splitting:
     def concave_part(self, x: Array) -> tuple[float, Array | float]:
         return self.g.value_and_gradient(x) if self.g else (0.0, 0.0)
 
-    def prox(self, v: Array, step: float) -> Array:
+    def prox(self, v: Array, step: float, softness: float = 0.0) -> Array:
         """The prox of h on A x = b. It keeps the multipliers, to start the next call from."""
         if self._projector is None:
             return self.h.prox(v, step * self.metric)
         x, self.multipliers = self._projector.prox(
-            v, step * self.metric, self.multipliers, accuracy=self.accuracy
+            v, step * self.metric, self.multipliers, softness, self.accuracy
         )
         return x
 
@@ -138,10 +144,11 @@ class Splitting:
         force = self.metric * (gradient - slope)
         if not (math.isfinite(value) and math.isfinite(force @ force)):
             raise StepFailed("the objective or its gradient is not finite")
-        if self.equalities and self.g:
-            force = self._tamed(force, y, step)
+        crossing = math.inf
+        if self.equalities and self.h:
+            force, crossing = self._tamed(force, y, step)
         for _ in range(tries):
-            x = self.prox(y - step * force, step)
+            x = self.prox(y - step * force, step, self._softness(step, crossing))
             move = x - y
             squares = move @ (move / self.metric)
             if self.f.is_quadratic:
@@ -159,25 +166,36 @@ class Splitting:
                 if self.equalities:
                     objective += float(self.multipliers @ self.equalities.misfit(x))
                 if objective < math.inf:
-                    grown = step * (4 if limit > 100 * step else 1.1 if limit > 1.5 * step else 1)
+                    grown = _grown(step, limit, crossing, math.sqrt(squares) / self.size_of(x))
                     return Landing(x, objective, new_slope, step, grown, self.multipliers, there)
             step = min(max(0.9 * limit, step / 10), step / 1.5) if limit < step else step / 4
             if step < TINY:
                 break
         raise StepFailed("no step size gives descent")
 
-    def _tamed(self, force: Array, y: Array, step: float) -> Array:
-        """The force, less of it where it only presses y against a bound.
+    def _softness(self, step: float, crossing: float) -> float:
+        """The augmented Lagrangian's 1 / rho. While steps are inexact anyway, a finite rho rounds
+        the dual's corners, which otherwise cost a Newton step each."""
+        if not self.softens or self.accuracy <= FULL_ACCURACY:
+            return 0.0
+        return _SOFT * self.accuracy * min(step, _FAR * crossing) * float(np.min(self.metric))
 
-        A root's slope there is infinite, and its rounding errors would swamp the equalities.
+    def _tamed(self, force: Array, y: Array, step: float) -> tuple[Array, float]:
+        """The force, less of it where it only presses y against a bound, and the step at which
+        the rest would move y by its own size.
+
+        A root's slope at a bound is infinite, and its rounding errors would swamp the equalities.
         """
-        if not (self.h.separable.bounded_below or self.h.separable.bounded_above):
-            return force
-        size = self.size_of(y)
-        room = np.where(force > 0, y - self.h.lower, self.h.upper - y)
-        pressed = room <= _TOUCHING * size * self.root
-        most = _MOST_PRESSURE * max(largest((force / self.root)[~pressed]), size / step) * self.root
-        return np.clip(force, -most, most)
+        size, acting, part = max(self.norm(y), self.length), force, self.h.separable
+        if part.bounded_below or part.bounded_above:
+            room = np.where(force > 0, y - part.lower, part.upper - y)
+            acting = force * (room > _TOUCHING * self.size_of(y) * self.root)
+        if self.g and acting is not force:
+            most = _MOST_PRESSURE * max(largest(acting / self.root), size / step) * self.root
+            force = np.clip(force, -most, most)
+        pull = self.norm(acting) + self.norm(self.metric * self.h.slope_sizes())
+        pull += self.norm(force) / _MOST_PRESSURE
+        return force, size / pull if pull else math.inf
 
     def _excess(self, x: Array, rise: float, size: float, gradient: Array, move: Array) -> float:
         """How far f(x) lies above its tangent. Gradients tell where values are too close to, and
@@ -188,3 +206,15 @@ class Splitting:
             turned = (self.f.value_and_gradient(x)[1] - gradient) @ move / 2
             return float(turned if too_close else max(excess, turned))
         return excess
+
+
+def _has_edges(function: Function) -> bool:
+    return any(set(node.kernel.domains) != {REALS} for node in function.graph.nodes)
+
+
+def _grown(step: float, limit: float, crossing: float, moved: float) -> float:
+    """The next step, given the one that curvature allows and the relative length of the move."""
+    grown = step * (4 if limit > 100 * step else 1.1 if limit > 1.5 * step else 1)
+    # Far beyond `crossing`, a projection is a linear program, and in the end is lost in rounding.
+    most = crossing * (_USUAL_CROSSINGS if moved > _CRAWLING else _MOST_CROSSINGS)
+    return min(grown, max(step, most))

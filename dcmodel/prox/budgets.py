@@ -115,12 +115,11 @@ class Budgets:
 
     def linearise(self, x: Array, v: Array, step: Step, jacobian: Jacobian) -> bool:
         prices, part = self.prices(v, step), self.part
-        x[self.cols] = local = self.point(v, step, prices)
-        left, right = self._slopes(prices)
-        free = ((local != part.kink) | (left == right)) & (local > part.lower)
-        free &= local < part.upper
+        (left, right), steps = self._slopes(prices), steps_at(step, self.cols)
+        x[self.cols] = local = part.prox_with_slopes(v[self.cols], steps, left, right)
+        free = part.inside(local) & ((local != part.kink) | (left == right))
         normal = np.where(local > part.kink, self.right, self.left) * free
-        rate = np.bincount(self.group, steps_at(step, self.cols) * normal * normal, prices.size)
+        rate = np.bincount(self.group, steps * normal * normal, prices.size)
         moving = (prices > self.least) & (prices < self.most) & (rate > 0)
         jacobian.diagonal[self.cols] = free
         jacobian.add(self.cols, self.group, normal, -1 / np.where(moving, rate, np.inf))

@@ -47,7 +47,7 @@ class Jacobian:
         product = scale_rows(directions, self.diagonal)
         if self.coefficients.size:
             along = self.vectors @ scale_rows(self.vectors.T @ directions, self.coefficients)
-            product += scale_rows(along, np.broadcast_to(self.step, len(along)))
+            product += scale_rows(along, self.step) if np.ndim(self.step) else self.step * along
         return product
 
 

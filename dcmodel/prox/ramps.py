@@ -20,6 +20,7 @@ class Ramps:
     def __init__(self, group: Array, low: Array, high: Array, least: Array, most: Array) -> None:
         self.group, self.low, self.high, self.least, self.most = group, low, high, least, most
         self.count = least.size
+        self._hinges = bool(low.size and not low.any() and (high == math.inf).all())
         self._finite = np.flatnonzero(np.isfinite(np.concatenate([high, low])))
         self._corner_group = np.tile(group, 2)[self._finite]
         self._edges = np.append(0, np.cumsum(np.bincount(self._corner_group, None, self.count)))
@@ -29,6 +30,8 @@ class Ramps:
 
     def roots(self, height: Array, rate: Array, level: Array, softness: float = 0.0) -> Array:
         """With `softness`, the level rises by that much per unit of t."""
+        if self.count == 1 and self._hinges and level[0] > 0 and not softness:
+            return np.array([self._convex_root(height, rate, float(level[0]))])
         if self.count == 1:
             return np.array([self._single_root(height, rate, float(level[0]), softness)])
         start, end = (height - self.high) / rate, (height - self.low) / rate
@@ -50,6 +53,14 @@ class Ramps:
         for group in np.flatnonzero(slope == 0).tolist():
             root[group] = self._flat_root(group, left[group], right[group], root[group])
         return np.clip(root, self.least, self.most)
+
+    def _convex_root(self, height: Array, rate: Array, level: float) -> float:
+        """A sum of hinges is the largest of its pieces, so its root is the largest of theirs."""
+        ends = height / rate
+        live = np.flatnonzero(ends > self.least[0])
+        order = live[ends[live].argsort()[::-1]]
+        roots = (height[order].cumsum() - level) / rate[order].cumsum()
+        return min(np.maximum.reduce(roots, initial=self.least[0]), self.most[0])
 
     def _single_root(self, height: Array, rate: Array, level: float, softness: float) -> float:
         """The same search with scalars, which is several times as fast on short vectors."""

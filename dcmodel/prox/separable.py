@@ -80,9 +80,9 @@ class Separable:
 
     def free(self, x: Array) -> Array:
         """Which coordinates of a proximal point are held by neither a kink nor a bound."""
-        free = (x != self.kink) | (self.left == self.right)
-        if self.bounded_below:
-            free &= x > self.lower
-        if self.bounded_above:
-            free &= x < self.upper
-        return free
+        return ((x != self.kink) | (self.left == self.right)) & self.inside(x)
+
+    def inside(self, x: Array) -> Array | np.bool_:
+        """Which coordinates are on no bound."""
+        inside = x > self.lower if self.bounded_below else np.True_
+        return inside & (x < self.upper) if self.bounded_above else inside
