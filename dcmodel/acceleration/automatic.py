@@ -18,7 +18,8 @@ from dcmodel.functions.settings import Iterate, Settings
 from dcmodel.functions.slabs import squares_times
 from dcmodel.structure.decomposition import Decomposition
 
-_INEXACTNESS = 1e-2  # the error allowed in the equalities, as a share of the step's length
+# The error allowed in the equalities, as a share of the step's length.
+_INEXACTNESS, _INEXACTNESS_IF_SOFT = 1e-2, 0.1
 _LONG = 1e3  # times the step that moves x by its own size
 _CONVEX_STEPS, _ROUGH = 20, 3e-2
 
@@ -96,7 +97,8 @@ def _projected(
     splitting: Splitting, x: Array, step: float | None, tol: float, jumps: bool = True
 ) -> Iterator[tuple[Landing, float, float]]:
     """Landings, with their objectives and residuals, that meet the equalities ever more exactly."""
-    rows, inexactness, last = splitting.equalities, _INEXACTNESS, math.inf
+    rows, last = splitting.equalities, math.inf
+    inexactness = _INEXACTNESS_IF_SOFT if splitting.softens else _INEXACTNESS
     assert rows is not None
     for landing, residual in descend(splitting, x, step, jumps):
         yield landing, landing.objective - landing.multipliers @ rows.misfit(landing.x), residual

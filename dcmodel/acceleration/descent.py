@@ -13,6 +13,7 @@ from dcmodel.errors import StepFailed
 from dcmodel.functions.arrays import EPSILON, Array
 
 _FIRST_JUMP = 6
+_FACE_FOUND = 2e-3  # before this residual, a jump under many equalities is costly and of no use
 _STILL = 4 * EPSILON
 
 
@@ -30,7 +31,7 @@ def descend(
     while still < 3:
         yield here, residual
         wait -= 1
-        if jumps and wait <= 0:
+        if jumps and wait <= 0 and not (splitting.softens and residual > _FACE_FOUND):
             jumped, cost = _jump(splitting, here, residual)
             if jumped is not None:
                 here, residual, whole = jumped
