@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 import dcmodel as dc
 from dcmodel.acceleration import working_set
 from dcmodel.acceleration.anderson import Anderson
-from dcmodel.acceleration.pivoting import invert, pivot
+from dcmodel.acceleration.pivoting import bordered, invert, pivot
 from dcmodel.prox.separable import Separable
 
 RNG = np.random.default_rng(0)
@@ -193,6 +193,12 @@ def test_pivoting_solves_a_quadratic_with_kinks_and_bounds():
     cost = cp.sum_squares(root @ x) / 2 + linear @ x + kinks
     cp.Problem(cp.Minimize(cost), [x >= -0.3, x <= 0.2]).solve(cp.CLARABEL)
     assert ours == pytest.approx(x.value, abs=1e-5)
+
+
+def test_bordering_extends_an_inverse():
+    H = TALL.T @ TALL
+    whole = bordered(np.linalg.inv(H[:60, :60]), H[:60, 60:], H[60:, 60:])
+    assert whole @ H == pytest.approx(np.eye(70), abs=1e-8)
 
 
 def test_anderson_solves_a_slow_linear_iteration_in_a_few_steps():

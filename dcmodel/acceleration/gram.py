@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.acceleration.pivoting import invert
+from dcmodel.acceleration.pivoting import bordered, invert
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.elementwise import Square
 from dcmodel.functions.graph import Function, Node
@@ -42,7 +42,7 @@ class Gram:
         # Both have room to spare, since touching fresh memory costs more than the arithmetic.
         self._columns = np.zeros((0, block.rows), dtype=np.float32)
         self._products = np.zeros((0, 0), dtype=np.float32)
-        self._inverse: Array | None = None
+        self._inverse: Array | None = None  # for the variables that were there when it was made
         self._intact = True  # Ctrl-C can cut an update short
 
     @property
@@ -65,22 +65,26 @@ class Gram:
         missing = wanted.copy()
         missing[self.variables] = False
         spare = 0 if exactly or self._inverse is None else _IDLE * idle.size
-        if missing.any() or np.count_nonzero(idle) > spare:
-            self._inverse, self._intact = None, False
+        self._intact = False
+        if np.count_nonzero(idle) + np.count_nonzero(missing) > spare:
+            self._inverse = None
             self._drop(idle)
+        if missing.any():
             self._add(np.flatnonzero(missing))
-            self._intact = True
+        self._intact = True
 
     def inverse(self, extra: Array | None) -> Array:
         """The inverse of `matrix`, slightly damped, and with `extra` added."""
-        if extra is None and self._inverse is not None:
-            return self._inverse
-        damped = self.matrix.copy() if extra is None else self.matrix + extra.astype(np.float32)
-        diagonal = damped.diagonal()
-        damped.flat[:: len(damped) + 1] += _DAMPING * np.maximum(diagonal, 1e-12 * diagonal.max())
-        inverse = invert(damped)
-        self._inverse = inverse if extra is None else None
-        return inverse
+        if extra is not None:
+            return invert(_damped(self.matrix + extra.astype(np.float32)))
+        known, self._inverse = self._inverse, None
+        if known is not None and (old := len(known)) < self.variables.size:
+            try:
+                known = bordered(known, self.matrix[:old, old:], _damped(self.matrix[old:, old:]))
+            except np.linalg.LinAlgError:
+                known = None
+        self._inverse = invert(_damped(self.matrix)) if known is None else known
+        return self._inverse
 
     def _drop(self, idle: Array) -> None:
         """Move the last variables into the places of idle ones."""
@@ -106,8 +110,15 @@ class Gram:
             taken = self._block.matrix.array[rows].take(where, axis=1)
             added[:, rows] = (taken * self._roots[rows]).T
         added[where < 0] = 0.0
-        np.matmul(added, self._columns[:total].T, out=matrix[old:])
+        np.matmul(added, self._columns[:old].T, out=matrix[old:, :old])
+        np.matmul(added, added.T, out=matrix[old:, old:])  # NumPy forms only half of this
         matrix[:old, old:] = matrix[old:, :old].T
+
+
+def _damped(matrix: Array) -> Array:
+    damped, diagonal = matrix.copy(), matrix.diagonal()
+    damped.flat[:: len(damped) + 1] += _DAMPING * np.maximum(diagonal, 1e-12 * diagonal.max())
+    return damped
 
 
 class GramModel:

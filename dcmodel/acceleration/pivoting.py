@@ -28,6 +28,17 @@ def invert(matrix: Array) -> Array:
     return root.T @ root
 
 
+def bordered(inverse: Array, side: Array, corner: Array) -> Array:
+    """The inverse of [[M, side], [side', corner]], given that of M."""
+    old, solved = len(inverse), inverse @ side
+    whole = np.empty((old + len(corner),) * 2, dtype=inverse.dtype)
+    whole[old:, old:] = invert(corner - side.T @ solved)
+    whole[:old, old:] = edge = -solved @ whole[old:, old:]
+    whole[old:, :old] = edge.T
+    np.subtract(inverse, edge @ solved.T, out=whole[:old, :old])
+    return whole
+
+
 def _invert_cholesky(matrix: Array, out: Array) -> None:
     if len(matrix) <= _DIRECT:
         out[:] = np.linalg.inv(np.linalg.cholesky(matrix))

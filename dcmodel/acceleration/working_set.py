@@ -24,7 +24,7 @@ from dcmodel.structure.decomposition import Decomposition
 
 _LEAST_VARIABLES, _LEAST_WORK = 200, 50_000
 _MOST_IF_DENSE = 3000
-_FEWEST_NEWCOMERS = 100
+_FEWEST_NEWCOMERS, _SHARE_OF_ROWS = 100, 0.4
 _CONTINUATION = 0.3  # each stage's weight on h, relative to the last
 _STAGE_STEPS, _ROUND_STEPS, _FINAL_STEPS = 30, 70, 1000
 _MOST_REPEATS = 5  # of one stage
@@ -154,6 +154,8 @@ class WorkingSets:
             urge[block.cols] = urge[block.cols].max(axis=1, keepdims=True)
         pushed = urge[urge > 0]
         room = max(_FEWEST_NEWCOMERS, count)
+        if self._node is not None:  # least squares can use no more variables than it has rows
+            room = min(room, max(_FEWEST_NEWCOMERS, int(_SHARE_OF_ROWS * self._node.rows)))
         bar = np.partition(pushed, -room)[-room] if pushed.size > room else TINY
         return wanted | (urge >= bar), pushed.size <= max(_SETTLED * count, min(count, _HANDFUL))
 
