@@ -169,7 +169,7 @@ class Dual:
                 trial.jacobian, damping, self.softness, trial.residual, share
             )
             before = trial.error
-            trial, length = self._search(trial, move, record, (-0.9, 0.7))
+            trial, length = self._search(trial, move, record, (-0.5, 0.7))
             if length == 0:
                 return
             yield trial
