@@ -5,6 +5,8 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
+from generated_judge import verdict
+from generated_models import generated
 from test_lowering_atoms import WrongGradient
 
 import dcmodel as dc
@@ -108,3 +110,8 @@ def test_an_escape_from_a_kink_is_followed_by_one_from_a_saddle(target):
     x, y = cp.Variable(2, value=np.zeros(2)), cp.Variable(value=0.0, bounds=[-1, 1])
     cost = cp.norm(x - np.array(target)) ** 2 + 2 * dc.trimmed_l1(x, 1) - cp.square(y)
     assert solved(cost, [np.array([[1, 2], [2, -1]]) @ x <= 4]).value == pytest.approx(-1)
+
+
+def test_rounding_in_steep_bounded_terms_is_no_pole():
+    # Geometric means in a box, with several arguments at zero.
+    assert verdict(generated(1343447162730204)) == "optimal"

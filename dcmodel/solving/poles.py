@@ -18,8 +18,9 @@ from dcmodel.functions.sizes import Sizes, variable_sizes
 from dcmodel.functions.violation import violations
 
 _MOST_TRIED, _MOST_HELD, _ROUNDS = 5, 200, 4
-# A logarithm gains alike from each tenfold approach, and anything bounded gains less and less.
-_APPROACH, _UNDIMINISHED = np.array([1.0, 0.1, 0.01]), 0.95
+# A logarithm gains alike from each like approach, and anything bounded gains less and less.
+# With fewer points, rounding in other steep terms can pass for that.
+_APPROACH, _UNDIMINISHED = np.geomspace(1.0, 0.01, 5), 0.975
 
 
 def falls_into_pole(model: Model, x: Array, tol: float) -> bool:
@@ -100,6 +101,8 @@ def _changing_only_the_first(normals: Array) -> Array:
 def _plunges(model: Model, path: list[Point]) -> bool:
     if not path:
         return False
-    outer, middle, inner = (float(model.weights @ point.z) for point in path)
-    gain = outer - middle
-    return gain > 1e-9 * abs(outer) and middle - inner >= _UNDIMINISHED * gain
+    values = np.array([model.weights @ point.z for point in path])
+    gains = values[:-1] - values[1:]
+    return bool(
+        gains[0] > 1e-9 * abs(values[0]) and (gains[1:] >= _UNDIMINISHED * gains[:-1]).all()
+    )
