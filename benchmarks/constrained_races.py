@@ -89,3 +89,31 @@ def phase_retrieval(seed):
         return x
 
     return Race(ours, prox_linear, lambda x: np.abs((A @ x) ** 2 - b).sum())
+
+
+def total_variation(seed):
+    """Anisotropic less isotropic total variation, where every step is a conic solve."""
+    image = 0.15 * np.random.default_rng(seed).standard_normal((48, 48))
+    image[6:26, 8:38] += 1
+
+    def model(start=None):
+        U = cp.Variable(image.shape, value=start)
+        across, down = U[:-1, 1:] - U[:-1, :-1], U[1:, :-1] - U[:-1, :-1]
+        jumps = cp.vstack([cp.vec(across, order="C"), cp.vec(down, order="C")])
+        convex = cp.sum_squares(U - image) / 2 + 0.15 * cp.sum(cp.abs(jumps))
+        return U, jumps, convex, convex - 0.075 * cp.sum(cp.norm(jumps, axis=0))
+
+    def ours():
+        U, *_, cost = model()
+        solved(cost)
+        return U.value
+
+    def dca():
+        (U, jumps, convex, cost), costs = model(np.zeros(image.shape)), [np.inf]
+        while len(costs) < 2 or costs[-1] < costs[-2] * (1 - 1e-6):
+            pull = 0.075 * jumps.value / np.maximum(np.linalg.norm(jumps.value, axis=0), 1e-9)
+            cp.Problem(cp.Minimize(convex - cp.sum(cp.multiply(pull, jumps)))).solve(cp.CLARABEL)
+            costs.append(cost.value)
+        return U.value
+
+    return Race(ours, dca, lambda U: model(U)[-1].value)

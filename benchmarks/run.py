@@ -24,6 +24,7 @@ RACES = [
     ("l1 ball with Ax = b, CVXPY DCA", constrained.l1_ball, 15),
     ("indefinite QP, IPOPT", constrained.indefinite_qp, 2),
     ("phase retrieval, CVXPY prox-linear", constrained.phase_retrieval, 10),
+    ("total variation, CVXPY DCA", constrained.total_variation, None),
     ("30 weights re-solved, 30 cold solves", sparse.parameter_path, 3),
     ("10 variables, CVXPY lasso", sparse.ten_variables, 1),
 ]
