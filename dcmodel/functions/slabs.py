@@ -9,7 +9,7 @@ import numpy as np
 
 from dcmodel.functions.arrays import Array, Sparse, squared
 
-_LEAST_ENTRIES, _MOST_SLABS = 20_000, 16
+_LEAST_ENTRIES, _MOST_SLABS = 8_000, 16
 _ALL = slice(0, None)
 
 
