@@ -24,11 +24,11 @@ from dcmodel.structure.decomposition import Decomposition
 
 _LEAST_VARIABLES, _LEAST_WORK = 200, 50_000
 _MOST_IF_DENSE = 3000
-_FEWEST_NEWCOMERS, _SHARE_OF_ROWS = 100, 0.4
+_FEWEST_NEWCOMERS, _SHARE_OF_ROWS = 200, 0.4
 _CONTINUATION = 0.3  # each stage's weight on h, relative to the last
 _STAGE_STEPS, _ROUND_STEPS, _FINAL_STEPS = 30, 70, 1000
 _MOST_REPEATS = 5  # of one stage
-_SETTLED, _HANDFUL = 0.05, 20  # newcomers, as a share of the set and as a number
+_SETTLED, _HANDFUL = 0.05, 60  # newcomers, as a share of the set and as a number
 _NEARLY = 0.9
 _QUICKLY_INVERTED = 250
 # A start this near the kinks, relative to the natural length, is taken to be on them.
