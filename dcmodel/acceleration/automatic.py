@@ -67,8 +67,7 @@ def _on_equalities(
         x = yield from method_of_multipliers(splitting, x)
     elif not problem.f.graph.nodes and not problem.h.taken_terms.any():
         # Short steps would put variables on their bounds before the costs had a say.
-        force = splitting.f.value_and_gradient(x)[1] - splitting.concave_part(x)[1]
-        step = _LONG * splitting.first_step(x, force)
+        step = _LONG * splitting.first_step(x, splitting.force(x))
     elif settings.cold and settings.warm is None and splitting.g and splitting.h:
         x, step = yield from _towards_convex_solution(splitting, x)
     for landing, objective, residual in _projected(splitting, x, step, settings.tol):

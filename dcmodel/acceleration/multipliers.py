@@ -61,9 +61,8 @@ def method_of_multipliers(splitting: Splitting, x: Array) -> Generator[Estimate,
     """
     rows, y = splitting.equalities, splitting.multipliers
     assert rows is not None
-    force = splitting.f.value_and_gradient(x)[1] - splitting.concave_part(x)[1]
     reach = squares_times(rows.unit_A, splitting.metric * np.ones(x.size))
-    first_rho = 1 / (splitting.first_step(x, force) * reach)
+    first_rho = 1 / (splitting.first_step(x, splitting.force(x)) * reach)
     growth, violation, step = 0.1, np.inf, None
     for _ in range(_ROUNDS):
         f = _Augmented(splitting.f, rows, y, growth * first_rho)

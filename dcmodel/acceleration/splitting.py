@@ -21,8 +21,10 @@ from dcmodel.structure.equalities import Equalities
 _MOST_BACKTRACKS = 120
 FULL_ACCURACY = 1e-10
 _ROUNDING = 10 * EPSILON
-_FAR = 10.0
+_FAR = 10.0  # times the size of x
 _MANY_ROWS, _SOFT = 50, 0.5
+# Far beyond the step that moves x by its size, a projection is a linear program, and in the end
+# is lost in rounding. Only a crawling run may go further than usual.
 _USUAL_CROSSINGS, _MOST_CROSSINGS, _CRAWLING = 50.0, 1e4, 1e-3
 _TOUCHING, _MOST_PRESSURE = 1e-8, 1e2
 
@@ -95,6 +97,10 @@ class Splitting:
     def concave_part(self, x: Array) -> tuple[float, Array | float]:
         return self.g.value_and_gradient(x) if self.g else (0.0, 0.0)
 
+    def force(self, x: Array) -> Array:
+        """The gradient of f - g."""
+        return self.f.value_and_gradient(x)[1] - self.concave_part(x)[1]
+
     def prox(self, v: Array, step: float, softness: float = 0.0) -> Array:
         """The prox of h on A x = b. It keeps the multipliers, to start the next call from."""
         if self._projector is None:
@@ -166,12 +172,20 @@ class Splitting:
                 if self.equalities:
                     objective += float(self.multipliers @ self.equalities.misfit(x))
                 if objective < math.inf:
-                    grown = _grown(step, limit, crossing, math.sqrt(squares) / self.size_of(x))
+                    grown = self._grown(step, limit, crossing, x, squares)
                     return Landing(x, objective, new_slope, step, grown, self.multipliers, there)
             step = min(max(0.9 * limit, step / 10), step / 1.5) if limit < step else step / 4
             if step < TINY:
                 break
         raise StepFailed("no step size gives descent")
+
+    def _grown(self, step: float, limit: float, crossing: float, x: Array, squares: float) -> float:
+        """The next step, given the one that curvature allows and the squared move that led to x."""
+        grown = step * (4 if limit > 100 * step else 1.1 if limit > 1.5 * step else 1)
+        if grown <= _USUAL_CROSSINGS * crossing:
+            return grown
+        moving = math.sqrt(squares) / self.size_of(x) > _CRAWLING
+        return min(grown, max(step, crossing * (_USUAL_CROSSINGS if moving else _MOST_CROSSINGS)))
 
     def _softness(self, step: float, crossing: float) -> float:
         """The augmented Lagrangian's 1 / rho. While steps are inexact anyway, a finite rho rounds
@@ -210,11 +224,3 @@ class Splitting:
 
 def _has_edges(function: Function) -> bool:
     return any(set(node.kernel.domains) != {REALS} for node in function.graph.nodes)
-
-
-def _grown(step: float, limit: float, crossing: float, moved: float) -> float:
-    """The next step, given the one that curvature allows and the relative length of the move."""
-    grown = step * (4 if limit > 100 * step else 1.1 if limit > 1.5 * step else 1)
-    # Far beyond `crossing`, a projection is a linear program, and in the end is lost in rounding.
-    most = crossing * (_USUAL_CROSSINGS if moved > _CRAWLING else _MOST_CROSSINGS)
-    return min(grown, max(step, most))

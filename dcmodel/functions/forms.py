@@ -64,6 +64,12 @@ class Form:
     def __call__(self, z: Array) -> Array:
         return self.linear.dot(z) + self.offset
 
+    def row_weights(self, row: int, width: int) -> Array:
+        """One row, without its constant, as weights on a z of this width."""
+        weights = np.zeros(width)
+        self.linear.add_transposed(weights, 1.0 * (np.arange(self.size) == row))
+        return weights
+
     def _with(self, parts: Sequence[Linear], offset: Array) -> Form:
         return Form(parts, offset, self.level, self.rough)
 

@@ -78,9 +78,7 @@ def penalised_rows(form: Form, graph: Graph) -> Iterator[tuple[int, Array]]:
     for node in nodes:
         marks[node.outputs] = 1.0
     for row in np.flatnonzero(form.linear.row_squares(marks))[:_MOST_ROWS]:
-        weights = np.zeros(graph.size)
-        form.linear.add_transposed(weights, 1.0 * (np.arange(form.size) == row))
-        yield int(row), weights
+        yield int(row), form.row_weights(row, graph.size)
 
 
 def _absolute_values(graph: Graph, node: Node) -> Array:

@@ -28,7 +28,7 @@ LOOSE = 1e3
 _SAMPLED_ENTRIES = 20_000
 _BALANCED_ROWS = 4
 _MOST_IDLE, _RESOLVED = 100.0, 1e-9
-_natural: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()
+_natural: WeakKeyDictionary[Model, tuple[Array, Array]] = WeakKeyDictionary()
 
 
 class _Votes:
@@ -110,8 +110,7 @@ def _balanced(model: Model) -> Array:
         if form.level and not sizes.all():
             curved = form.linear.row_squares(np.arange(model.graph.size) >= model.n)
             for row in np.flatnonzero(curved)[:_BALANCED_ROWS]:
-                weights = np.zeros(model.graph.size)
-                form.linear.add_transposed(weights, 1.0 * (np.arange(form.size) == row))
+                weights = form.row_weights(row, model.graph.size)
                 sizes = np.where(sizes > 0, sizes, _balance(model, weights))
     return sizes
 
@@ -138,20 +137,26 @@ def firm_sizes(model: Model) -> Array:
     return _suggested(model, rows.take(np.flatnonzero(rows.offset >= 0)))
 
 
-def scale_free(model: Model) -> Array:
-    """A mask of the variables whose size nothing in the model suggests."""
-    return _suggested(model, model.inequalities.form) == 0
+def _natural_of(model: Model) -> tuple[Array, Array]:
+    """The results of `natural_sizes` and `scale_free`, which come from the same passes."""
+    if model not in _natural:
+        sizes = _suggested(model, model.inequalities.form)
+        free = sizes == 0
+        if (model.inequalities.form.offset < 0).any():
+            firm = firm_sizes(model)
+            sizes = np.where((firm > 0) & (sizes > LOOSE * firm), LOOSE * firm, sizes)
+        _natural[model] = np.where(sizes > 0, sizes, 1.0), free
+    return _natural[model]
 
 
 def natural_sizes(model: Model) -> Array:
     """The size of each variable that the model's constants suggest; one if they say nothing."""
-    if model not in _natural:
-        sizes = _suggested(model, model.inequalities.form)
-        if (model.inequalities.form.offset < 0).any():
-            firm = firm_sizes(model)
-            sizes = np.where((firm > 0) & (sizes > LOOSE * firm), LOOSE * firm, sizes)
-        _natural[model] = np.where(sizes > 0, sizes, 1.0)
-    return _natural[model]
+    return _natural_of(model)[0]
+
+
+def scale_free(model: Model) -> Array:
+    """A mask of the variables whose size nothing in the model suggests."""
+    return _natural_of(model)[1]
 
 
 def variable_sizes(model: Model, x: Array, floor: float = FLOOR) -> Array:

@@ -92,19 +92,18 @@ class NormalEquations:
         """`damping` is relative to A S A', and `tolerance` to the right-hand side."""
         step = jacobian.step
         weights, diagonal = jacobian.diagonal * step, self.diagonal(step)
+        added, shift = 0.0, damping * diagonal + softness
         if self._small:
-            return self._solve_densely(jacobian, damping * diagonal + softness, rhs)
-        free = np.flatnonzero(weights)
-        if not (self.factorable or jacobian.coefficients.size) and 2 * free.size < weights.size:
-            shift = damping * diagonal + softness
-            return _solve_on(self.A[:, free], weights[free], shift, rhs, tolerance)
+            return self._solve_densely(jacobian, shift, rhs)
         inverse: Any
         if self.factorable:
             # Such rows can be very ill-conditioned, so the damping follows their shape.
             added, shift = damping, _NUDGE * diagonal + softness
             inverse = self.factor(weights + damping * step, shift)
+        elif not jacobian.coefficients.size and 2 * np.count_nonzero(weights) < weights.size:
+            free = np.flatnonzero(weights)
+            return _solve_on(self.A[:, free], weights[free], shift, rhs, tolerance)
         else:
-            added, shift = 0.0, damping * diagonal + softness
             inverse = np.reciprocal(squares_times(self.A, weights) + shift).__mul__
 
         def product(d: Array) -> Array:

@@ -20,7 +20,7 @@ from dcmodel.functions.arrays import Array, generic_vector, norm
 from dcmodel.functions.elementwise import Kink
 from dcmodel.functions.graph import Function
 from dcmodel.functions.settings import Settings
-from dcmodel.functions.sizes import Sizes
+from dcmodel.functions.sizes import Sizes, scale_free
 from dcmodel.functions.violation import infeasibility, violations
 from dcmodel.solving.landscape import Landscape
 from dcmodel.solving.loop import Run
@@ -37,6 +37,7 @@ _SMALL_MODEL = 100
 _SMALL_WORK = 1e5
 _CHAINS, _PATIENCE = 32, 25
 _FRESH_STARTS, _FEWEST_TOUCHING = 2, 3
+_LEAST_FORCE = 1e-3  # of a touching row, as a share of the largest
 # A jump minimises its piece for this many steps, or in one this much longer than natural.
 _JUMP_STEPS, _JUMP_LENGTH = 10, 1e3
 
@@ -81,7 +82,7 @@ class Surroundings:
     def _stretched(self) -> Iterator[Array]:
         """Variables with no scale may be so small that a convex model misses their terms."""
         problem, x = self._problem, self._run.x
-        if problem.is_prox_simple or not (free := self._landscape.scale_free).any():
+        if problem.is_prox_simple or not (free := scale_free(problem.model)).any():
             return
         model, tol = problem.model, self._settings.tol
         for factor in _STRETCHES:
@@ -137,7 +138,7 @@ class Surroundings:
         if not self._settings.cold or prices is None or problem.n > _SMALL_MODEL:
             return
         forces = prices.inequality[problem.nonconvex_rows]
-        touching = np.count_nonzero(forces > _NUDGE * forces.max(initial=0.0))
+        touching = np.count_nonzero(forces > _LEAST_FORCE * forces.max(initial=0.0))
         if touching >= max(_FEWEST_TOUCHING, problem.n / 5):
             starts = (default_start(problem, variant + 1) for variant in range(_FRESH_STARTS))
             yield from (x for x in starts if is_inside(problem, x))

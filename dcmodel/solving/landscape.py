@@ -6,7 +6,6 @@ from functools import cached_property
 
 from dcmodel.functions.arrays import Array
 from dcmodel.functions.graph import Function
-from dcmodel.functions.sizes import scale_free
 from dcmodel.solving.certificate import critical_points_are_global
 from dcmodel.solving.continuation import Continuation
 from dcmodel.solving.coordinates import BoxQuadratic
@@ -30,10 +29,6 @@ class Landscape:
     @cached_property
     def subtracted(self) -> Array:
         return subtracted_entries(self.problem.model)
-
-    @cached_property
-    def scale_free(self) -> Array:
-        return scale_free(self.problem.model)
 
     @cached_property
     def box(self) -> BoxQuadratic | None:

@@ -164,9 +164,8 @@ class LocalSolve:
         if not (can_finish and run.ending in UNFINISHED) or monitor.exhausted or run.drifted:
             return run
         finisher = ProxLinear() if problem.has_convex_constraints else CCP()
-        sound = math.isfinite(run.objective) and problem.size_of(run.x) < _ASTRAY * problem.extent(
-            x
-        )
+        reach = _ASTRAY * problem.extent(x)
+        sound = math.isfinite(run.objective) and problem.size_of(run.x) < reach
         loop = Loop(problem, finisher, settings, monitor)
         finished = loop.run(run.x if sound else x, monitor.max_iter or finisher.iterations)
         self._notes.append(f"{finisher.name} took over from {algorithm.name}.")
@@ -182,7 +181,9 @@ class LocalSolve:
             self._kind = "global"
             return
         self._rearrange(Surroundings(landscape, self._run, self._settings, generic))
-        for _ in range(_MOST_ESCAPES if self._run.ending is Ending.CERTIFIED else 0):
+        if self._run.ending is not Ending.CERTIFIED:
+            return
+        for _ in range(_MOST_ESCAPES):
             around = Surroundings(landscape, self._run, self._settings, generic)
             leads = self._run.objective < bar
             lower = self._examine(around) if leads else None

@@ -61,9 +61,7 @@ def _rounding(form: Form, point: Point) -> Array:
 
 
 def _normal(form: Form, row: int, point: Point) -> Array:
-    weights = np.zeros(point.z.size)
-    form.linear.add_transposed(weights, 1.0 * (np.arange(form.size) == row))
-    return point.gradient(weights)
+    return point.gradient(form.row_weights(row, point.z.size))
 
 
 def _approach(model: Model, point: Point, gap: Form, side: int, sizes: Array) -> list[Point]:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
-from dcmodel.functions.arrays import Array, dense, largest, scale_columns, scale_rows, squared
+from dcmodel.functions.arrays import Array, dense, largest, scale_columns, scale_rows
 from dcmodel.functions.sizes import natural_sizes
+from dcmodel.functions.slabs import squares_times
 from dcmodel.structure.decomposition import Decomposition
 
 _MOST_DENSE_ENTRIES = 1_000_000
@@ -18,10 +19,11 @@ def disagreement(problem: Decomposition, most: float) -> Array | None:
 
     None if they do agree, or if one would change by more than `most` of its own size.
     """
-    rows, sizes = problem.equalities, natural_sizes(problem.model)
+    rows = problem.equalities
     if rows.b.size < 2:
         return None
-    scales = np.sqrt(squared(rows.A) @ sizes**2) + np.abs(rows.b)
+    sizes = natural_sizes(problem.model)
+    scales = np.sqrt(squares_times(rows.A, sizes**2)) + np.abs(rows.b)
     A, b = scale_rows(scale_columns(rows.A, sizes), 1 / scales), rows.b / scales
     if not np.isfinite(scales).all():
         return None
