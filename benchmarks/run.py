@@ -7,6 +7,7 @@ from functools import partial
 
 import against_dccp
 import constrained_races as constrained
+import dense_programs
 import scale
 import sparse_races as sparse
 from timing import HEADER, report
@@ -37,9 +38,14 @@ def races(seed, only=""):
 
 
 def main():
-    groups = {"races": races, "dccp": against_dccp.main, "scale": scale.main}
+    groups = {
+        "races": races,
+        "dccp": against_dccp.main,
+        "scale": scale.main,
+        "qp": dense_programs.main,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("group", nargs="?", choices=groups, help="by default, all three")
+    parser.add_argument("group", nargs="?", choices=groups, help="by default, all of them")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", help="run just the races whose name contains this")
     args = parser.parse_args()

@@ -4,6 +4,7 @@ import cvxpy as _cvxpy
 from cvxpy import Maximize, Minimize
 
 from dcmodel import algorithms, extend, plot
+from dcmodel import storage as _storage
 from dcmodel.comparison import compare
 from dcmodel.errors import DCError
 from dcmodel.penalties import (
@@ -38,6 +39,7 @@ __all__ = [
 ]
 
 _cvxpy.Problem.register_solve("dcmodel", _solve_cvxpy_problem)
+_storage.install()
 
 
 def __dir__() -> list[str]:

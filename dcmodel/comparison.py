@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 
 from dcmodel.algorithms import Algorithm
-from dcmodel.analysis.layout import leaf_value
 from dcmodel.dispatch import named
 from dcmodel.errors import DCError
 from dcmodel.plot.history import runs
-from dcmodel.problem import Problem
+from dcmodel.problem import Problem, outcome_of
 from dcmodel.reporting.result import Result
 from dcmodel.reporting.tables import Displayed, Table
+from dcmodel.solving.attempt import Event
 from dcmodel.solving.loop import Ending
+from dcmodel.translation.layout import leaf_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +33,8 @@ class Comparison(Displayed):
         solutions: for each method, a dictionary from the variables to their final values.
         failures: for each method that raised an error, that error.
     """
+
+    _handed_over: tuple[str, ...] = ()  # the methods that another one finished for
 
     def __init__(self) -> None:
         self.results: dict[str, Result] = {}
@@ -68,7 +71,7 @@ class Comparison(Displayed):
         notes = [
             (name, result.message)
             for name, result in self.results.items()
-            if result.status != cp.OPTIMAL or "took over" in result.message
+            if result.status != cp.OPTIMAL or name in self._handed_over
         ]
         notes += [(name, f"{type(e).__name__}: {e}") for name, e in self.failures.items()]
         return Table(rows, _HEADER), Table(notes, ("algorithm", "note"))
@@ -114,10 +117,13 @@ def compare(
         except Exception as error:
             comparison.failures[label] = error
             continue
-        if Ending.INTERRUPTED.value in comparison[label].message:
+        outcome = outcome_of(twin)
+        if any(note.event is Event.TOOK_OVER for note in outcome.notes):
+            comparison._handed_over += (label,)
+        if outcome.run.ending is Ending.INTERRUPTED:
             break
     errors = list(comparison.failures.values())
-    if not comparison.results and len({str(error) for error in errors}) == 1:
+    if not comparison.results and errors and all(error.args == errors[0].args for error in errors):
         raise errors[0]
     return comparison
 

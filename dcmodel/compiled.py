@@ -12,28 +12,30 @@ from functools import partial
 import numpy as np
 
 from dcmodel.algorithms import Algorithm
-from dcmodel.analysis.translation import Translation
+from dcmodel.certificate.certificate import Certificate
+from dcmodel.decomposition.parts import Decomposition
 from dcmodel.dispatch import named
 from dcmodel.errors import DCError, OutOfTime, ProvedInfeasible
-from dcmodel.functions.arrays import Array, largest
-from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.escapes.landscape import Landscape
 from dcmodel.limits import check_weight
+from dcmodel.linalg.arrays import Array, largest
 from dcmodel.reporting.analysis import Analysis, obstacle_text
 from dcmodel.reporting.progress import IterationLog, ProgressBar
 from dcmodel.reporting.result import Result, State, history_of
+from dcmodel.search.batches import Report, WatcherFailed
+from dcmodel.search.search import Search
+from dcmodel.settings import Iterate, Settings
 from dcmodel.solving import status
-from dcmodel.solving.batches import Report, WatcherFailed
-from dcmodel.solving.certificate import Certificate
-from dcmodel.solving.landscape import Landscape
-from dcmodel.solving.local import LocalSolve, Outcome
+from dcmodel.solving.attempt import Attempt
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.monitor import Monitor, Record, Watcher
 from dcmodel.solving.options import Options
-from dcmodel.solving.search import Search
+from dcmodel.solving.stages import Outcome, solve_start
 from dcmodel.solving.start import broken_domain, default_start, is_inside, moved_inside
-from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.feasibility import proved_infeasible
+from dcmodel.translation.translator import Translation
 
+_ROUNDING = 1e-14
 _WITHOUT_A_POINT = (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
 
@@ -109,6 +111,7 @@ class Compiled:
                 {"solve": time.perf_counter() - began},
                 {name: float(figure) for name, figure in figures if isinstance(figure, float)},
                 tuple(replace(start, value=sign * start.value) for start in search.starts),
+                outcome.stages,
             )
         raise error
 
@@ -154,8 +157,8 @@ class Compiled:
             x = np.where(np.isnan(given), default_start(problem), given)
             return self._without_a_run(Ending.TIME, x, settings)
         settings = replace(settings, cold=bool(np.isnan(given).all()))
-        local = LocalSolve(self._landscape, method, settings, monitor)
-        return local.solve(x, generic=resumed or settings.cold)
+        generic = resumed or settings.cold
+        return solve_start(Attempt(self._landscape, method, settings, monitor, x, generic))
 
     def _fits(self, run: Run) -> bool:
         model, found = self.problem.model, run.multipliers
@@ -200,4 +203,4 @@ class Compiled:
 
 def _same_point(a: Array, b: Array) -> bool:
     """Equal, but for the rounding of a trip through the variables."""
-    return a.size == b.size and bool((np.abs(a - b) <= 1e-14 * np.abs(a)).all())
+    return a.size == b.size and bool((np.abs(a - b) <= _ROUNDING * np.abs(a)).all())

@@ -1,14 +1,19 @@
-"""Which method a model gets: the first row of an ordered table whose condition holds."""
+"""Which method a model gets, and which engine runs it: the first row of a table that fits."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from dcmodel import algorithms
 from dcmodel.algorithms import Algorithm
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.engines.conic.engine import staged_descent
+from dcmodel.engines.conic.sequential import Schedule
+from dcmodel.engines.proximal.engine import accelerated_iterates
 from dcmodel.errors import DCError, unknown_name
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate, Settings
 
 METHODS: dict[str, type[Algorithm]] = {
     method.name: method
@@ -71,8 +76,62 @@ def choose(problem: Decomposition) -> Rule:
     return next(rule for rule in RULES if rule.holds(problem))
 
 
-def default_method(problem: Decomposition) -> Algorithm:
-    return METHODS[choose(problem).algorithm]()
+class Engine(NamedTuple):
+    """What runs in a method's name."""
+
+    name: str
+    stands_in: Callable[[Any, Decomposition], object]  # for this method, on this model
+    iterates: Callable[[Any, Decomposition, Array, Settings], Iterator[Iterate]]
+
+
+def _is_one_of(method: Algorithm, *kinds: type[Algorithm]) -> bool:
+    """A subclass with an iteration of its own is another method."""
+    return any(type(method).iterates is kind.iterates for kind in kinds)
+
+
+def _takes_proximal_steps(method: Algorithm, problem: Decomposition) -> bool:
+    family = algorithms.PDCAe, algorithms.LCDCALM, algorithms.CompositeALM
+    return _is_one_of(method, *family) and method.automatic and problem.is_prox_simple
+
+
+def _schedule(method: algorithms.ProxLinear | algorithms.CCP) -> Schedule:
+    if isinstance(method, algorithms.CCP):
+        return Schedule(method.step, method.penalty, method.growth or Schedule.growth)
+    return Schedule(method.step)
+
+
+def _own_iterates(
+    method: Algorithm, problem: Decomposition, x: Array, settings: Settings
+) -> Iterator[Iterate]:
+    return method.iterates(problem, x, settings)
+
+
+PROXIMAL = Engine(
+    "proximal engine", _takes_proximal_steps, lambda _, *given: accelerated_iterates(*given)
+)
+CONIC = Engine(
+    "conic engine",
+    lambda method, _: _is_one_of(method, algorithms.ProxLinear, algorithms.CCP),
+    lambda method, problem, x, settings: staged_descent(problem, x, settings, _schedule(method)),
+)
+ENGINES = (
+    PROXIMAL,
+    CONIC,
+    Engine("gd with L-BFGS", lambda method, _: _is_one_of(method, algorithms.GD), _own_iterates),
+)
+
+
+def engine_for(method: Algorithm, problem: Decomposition, settings: Settings) -> Engine:
+    """The engine that stands in for the method, or else the method's own iteration."""
+    engines = ENGINES if settings.accelerate else ()
+    published = Engine(method.name, lambda *_: True, _own_iterates)
+    return next((engine for engine in engines if engine.stands_in(method, problem)), published)
+
+
+def default_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+    """The iterates that `algorithm="auto"` gives."""
+    method = METHODS[choose(problem).algorithm]()
+    return engine_for(method, problem, settings).iterates(method, problem, x, settings)
 
 
 def named(algorithm: object) -> Algorithm:

@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 from dcmodel.algorithms.envelope import Envelope
 from dcmodel.algorithms.oracles import curvature_of_sides
 from dcmodel.algorithms.steps import weak_convexity
-from dcmodel.analysis.layout import Layout
 from dcmodel.compiled import Compiled
+from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import DCError, ProvedInfeasible, StepFailed
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Settings
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Settings
+from dcmodel.translation.layout import Layout
 
 Point: TypeAlias = Mapping[Any, ArrayLike] | ArrayLike
 

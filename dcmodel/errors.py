@@ -5,14 +5,44 @@ from __future__ import annotations
 import difflib
 import numbers
 from collections.abc import Iterable
+from enum import Enum
 
 
 class DCError(Exception):
     """dcmodel refuses a model or an option. Variable values are left as they were."""
 
 
+class Failure(Enum):
+    """Why a method could not take a step, as a message says it."""
+
+    NOT_FINITE = "the objective or its gradient is not finite"
+    NO_DESCENT = "no step size gives descent"
+    OVERFLOW = "an iterate overflowed"
+    SUBPROBLEM_OVERFLOW = "the numbers in a subproblem overflowed"
+    INACCURATE_SUBPROBLEM = "no solver gave an accurate answer to a convex subproblem"
+    NO_INTERIOR = "no point was found that meets the convex constraints inside every domain"
+    BADLY_SCALED = "a convex subproblem is too badly scaled to solve"
+    INFEASIBLE_SUBPROBLEM = "a subproblem had no feasible point"
+    LEFT_DOMAIN = "the step left an atom's domain; choose a smaller `step`"
+    UNSETTLED_PROX = "the prox of a nonconvex term did not settle; choose a shorter step"
+    EQUALITY_OUT_OF_BOUNDS = "an equality cannot be met within the bounds on its variables"
+    EQUALITIES_MISSED = "the equalities could not be met together with the other constraints"
+    INDEFINITE = "the step is too long for the negative curvature of a quadratic term"
+    NO_START = "no point inside the atoms' domains was found near this start"
+    OUT_OF_RANGE = "its numbers left the range of floating point"
+    FACTORISATION = "a matrix could not be factorised"
+    RAN_AWAY = "the point ran away from the constraints"
+
+
 class StepFailed(Exception):
     """A method cannot take its next step. The point it has reached still stands."""
+
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure)
+        self.failure = failure
+
+    def __str__(self) -> str:
+        return self.failure.value
 
 
 class ProvedInfeasible(Exception):

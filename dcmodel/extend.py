@@ -1,9 +1,9 @@
 """The public extension point: your own atoms, proxes and methods."""
 
 from dcmodel.algorithms.base import Algorithm
-from dcmodel.analysis.custom import define_atom
-from dcmodel.functions.kernel import Elementwise, Kernel, Trend
-from dcmodel.functions.settings import Iterate
-from dcmodel.structure.decomposition import Obstacle
+from dcmodel.decomposition.parts import Obstacle
+from dcmodel.kernels.kernel import Elementwise, Kernel, Trend
+from dcmodel.settings import Iterate
+from dcmodel.translation.custom import define_atom
 
 __all__ = ["Algorithm", "Elementwise", "Iterate", "Kernel", "Obstacle", "Trend", "define_atom"]

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 
 import cvxpy as cp
 
-from dcmodel.analysis.separable import Penalty
 from dcmodel.errors import DCError
+from dcmodel.translation.separable import Penalty
 
 Setting: TypeAlias = float | cp.Expression
 

@@ -12,16 +12,16 @@ import cvxpy as cp
 import numpy as np
 
 from dcmodel.algorithms import Algorithm
-from dcmodel.analysis.layout import leaf_value
-from dcmodel.analysis.translation import Translator
 from dcmodel.compiled import Compiled
 from dcmodel.envelope import EnvelopeValue, Point, envelope_of
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import dense
+from dcmodel.linalg.arrays import dense
 from dcmodel.reporting.analysis import Analysis
 from dcmodel.reporting.result import Result, State
-from dcmodel.solving.loop import Run
 from dcmodel.solving.options import Options, unknown_option
+from dcmodel.solving.stages import Outcome
+from dcmodel.translation.layout import leaf_value
+from dcmodel.translation.translator import Translator
 
 
 class Problem:
@@ -47,7 +47,7 @@ class Problem:
         self._translator: Translator | None = None
         self._compiled: Compiled | None = None
         self._compiled_at: list[Any] = []
-        self._previous: Run | None = None
+        self._previous: Outcome | None = None
         self._memory: dict[str, Any] = {}
 
     @property
@@ -145,14 +145,15 @@ class Problem:
         method, analysed = compiled.method(algorithm), time.perf_counter()
         if verbose:
             print(compiled.analysis)
-        outcome, result = compiled.solve(method, options, settings, self._previous)
+        previous = self._previous.run if self._previous else None
+        outcome, result = compiled.solve(method, options, settings, previous)
         try:
             compiled.write(outcome)
         except KeyboardInterrupt:  # the solve is over, and must not be left half written
             compiled.write(outcome)
         total = time.perf_counter() - began
         timings = {"analysis": analysed - began, **result.timings, "total": total}
-        self._previous, self._result = outcome.run, replace(result, timings=timings)
+        self._previous, self._result = outcome, replace(result, timings=timings)
         if verbose:
             print(f"\n{self._result}")
         return result.value
@@ -201,6 +202,12 @@ class Problem:
 def compiled_of(problem: Problem) -> Compiled:
     """For the pictures, without giving `Problem` another public name."""
     return problem._compile()
+
+
+def outcome_of(problem: Problem) -> Outcome:
+    """How the latest solve ended, for `compare`."""
+    assert problem._previous is not None
+    return problem._previous
 
 
 def _checked(constraints: Any) -> tuple[cp.Constraint, ...]:

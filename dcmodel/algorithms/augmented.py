@@ -10,15 +10,15 @@ import numpy as np
 
 from dcmodel.algorithms.oracles import Oracle, kinked_side
 from dcmodel.algorithms.steps import Backtracking
-from dcmodel.functions.arrays import Array, dense, norm
-from dcmodel.functions.elementwise import Square
-from dcmodel.functions.forms import Form
-from dcmodel.functions.graph import Graph, Node
-from dcmodel.functions.model import Model, Multipliers, Rows
-from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.decomposition.parts import LEAST_SIZE, Decomposition, Obstacle
+from dcmodel.kernels.elementwise import Square
 from dcmodel.limits import check_dense
+from dcmodel.linalg.arrays import Array, dense, norm
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Graph, Node
+from dcmodel.model.model import Model, Multipliers, Rows
 from dcmodel.prox.constrained import ConstrainedProx
-from dcmodel.structure.decomposition import LEAST_SIZE, Decomposition, Obstacle
+from dcmodel.settings import Iterate, Settings
 from dcmodel.subproblems.convex import ConvexProx
 
 # A conic solver cannot tell a penalty this much stiffer than the proximal term from an equality.

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.decomposition.parts import Decomposition, Obstacle
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate, Settings
 
 
 @dataclass(frozen=True)

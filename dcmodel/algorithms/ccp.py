@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from dcmodel.acceleration.homotopy import staged_descent
-from dcmodel.acceleration.merit import Merit
-from dcmodel.acceleration.sequential import Schedule
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import require_positive
 from dcmodel.algorithms.convex_steps import convex_steps
+from dcmodel.decomposition.parts import Decomposition, Obstacle
+from dcmodel.engines.conic.sequential import Schedule
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate, Settings
+from dcmodel.subproblems.merit import Merit
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,5 @@ class CCP(Algorithm):
         return None
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        growth = self.growth or Schedule.growth
-        if settings.accelerate:
-            return staged_descent(problem, x, settings, Schedule(self.step, self.penalty, growth))
         merit = Merit(problem.model, problem.units, settings)
-        return convex_steps(merit, x, self.step, self.penalty, growth)
+        return convex_steps(merit, x, self.step, self.penalty, self.growth or Schedule.growth)

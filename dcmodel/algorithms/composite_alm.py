@@ -8,7 +8,6 @@ from typing import Literal
 
 import numpy as np
 
-from dcmodel.acceleration.automatic import accelerated_iterates
 from dcmodel.algorithms.augmented import (
     AugmentedStep,
     descent_margin,
@@ -24,10 +23,10 @@ from dcmodel.algorithms.checks import (
 )
 from dcmodel.algorithms.oracles import kinked_side
 from dcmodel.algorithms.steps import Backtracking, relative
+from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array, norm
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.linalg.arrays import Array, norm
+from dcmodel.settings import Iterate, Settings
 
 
 @dataclass(frozen=True)
@@ -68,11 +67,6 @@ class CompositeALM(Algorithm):
         return problem.not_plain_dc() or needs_equalities(problem)
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        if settings.accelerate and self.automatic and problem.is_prox_simple:
-            return accelerated_iterates(problem, x, settings)
-        return self._published(problem, x, settings)
-
-    def _published(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         expect_below(self, "beta", self.beta, 1, closed=True)
         step = AugmentedStep(problem, settings, x)
         bound = Backtracking(problem, x, self.mu, share=0.99)

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcmodel.acceleration.merit import Merit, Visit
-from dcmodel.errors import ProvedInfeasible, StepFailed
-from dcmodel.functions.arrays import Array, largest
-from dcmodel.functions.settings import Iterate
+from dcmodel.errors import Failure, ProvedInfeasible, StepFailed
+from dcmodel.linalg.arrays import Array, largest
+from dcmodel.settings import Iterate
 from dcmodel.subproblems.local import CLOSEST, LocalModel, Step
+from dcmodel.subproblems.merit import Merit, Visit
 
 _HALVINGS = 60
 _MOST_GROWTH = 1e8
@@ -34,7 +34,6 @@ def convex_steps(
         return local.solve(merit.terms(local, np.full(x.size, 1 / size)), merit.settings)
 
     here, entry = merit.enter(x, solve_at)
-    start = here
     if entry is not None:
         yield Iterate(here.x, 1.0, here.objective, entry.multipliers)
     while True:
@@ -42,19 +41,18 @@ def convex_steps(
             try:
                 found = solve_at(here)
             except ProvedInfeasible:
-                raise StepFailed("a subproblem had no feasible point") from None
+                raise StepFailed(Failure.INFEASIBLE_SUBPROBLEM) from None
             there, scale = merit.visit(here.x + found.move), here.sizes.objective
             promised = found.decrease - float(found.move @ found.move) / (2 * size)
             if step or merit(here) - merit(there) >= promised - 1e-9 * scale:
                 break
             size /= 2
         if not math.isfinite(there.cost):
-            raise StepFailed("the step left an atom's domain; choose a smaller `step`")
+            raise StepFailed(Failure.LEFT_DOMAIN)
         moved, infeasible = largest(found.move / here.sizes.x), largest(there.relative)
         here, zoom = there, min(max(moved, CLOSEST), 1.0)
         residual = 100 * max(found.decrease / scale, infeasible)
-        objective = -math.inf if merit.at_pole(start, here, found) else here.objective
-        yield Iterate(here.x, residual, objective, found.multipliers, auxiliary={"step": size})
+        yield Iterate(here.x, residual, here.objective, found.multipliers, auxiliary={"step": size})
         size = step or min(2 * size, _LONGEST_STEP / float(here.metric.mean()))
         violated = merit.left_violated(here, found).any()
         if violated and growth > 1 and grown < _MOST_GROWTH:

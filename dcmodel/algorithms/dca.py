@@ -11,10 +11,10 @@ from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import warn
 from dcmodel.algorithms.oracles import convex_side
 from dcmodel.algorithms.steps import natural_step, relative, weak_convexity
+from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate, Settings
 
 # With no proximal term a subproblem can be unbounded, so "none" means this many natural steps.
 _VANISHING = 1e8

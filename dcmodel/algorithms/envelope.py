@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from dcmodel.algorithms.oracles import concave_side, convex_side
-from dcmodel.functions.arrays import Array, Step
-from dcmodel.functions.model import Multipliers
-from dcmodel.functions.settings import Settings
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.linalg.arrays import Array, Step
+from dcmodel.model.model import Multipliers
+from dcmodel.settings import Settings
 
 
 class EnvelopeAt(NamedTuple):

@@ -13,15 +13,15 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcmodel.acceleration.lbfgs import lbfgs
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import expect_below, require_positive
 from dcmodel.algorithms.envelope import Envelope, EnvelopeAt
 from dcmodel.algorithms.steps import envelope_step, natural_step, relative, weak_convexity
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.engines.lbfgs import lbfgs
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array, Step
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.linalg.arrays import Array, Step
+from dcmodel.settings import Iterate, Settings
 
 
 @dataclass(frozen=True)

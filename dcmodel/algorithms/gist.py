@@ -13,13 +13,13 @@ from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import require_positive
 from dcmodel.algorithms.oracles import kinked_side
 from dcmodel.algorithms.steps import relative, smoothness
-from dcmodel.errors import DCError, StepFailed
-from dcmodel.functions.arrays import EPSILON, Array
-from dcmodel.functions.graph import Function
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.functions.violation import infeasibility
+from dcmodel.decomposition.parts import Decomposition, Obstacle
+from dcmodel.errors import DCError, Failure, StepFailed
+from dcmodel.linalg.arrays import EPSILON, Array
+from dcmodel.model.graph import Function
+from dcmodel.model.violation import infeasibility
 from dcmodel.prox.nonconvex import find_penalty, on_variables
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.settings import Iterate, Settings
 
 _DECREASE, _LOWEST, _HIGHEST = 1e-4, 1e-8, 1e8
 _MODERATE = 1e-3, 1e6  # the curvatures that the paper's constants suit
@@ -93,7 +93,7 @@ class GIST(Algorithm):
                 if descends and curvature <= steepest * lipschitz:
                     break
                 if (lipschitz := lipschitz * self.growth) > 1e100:
-                    raise StepFailed("no step size gives descent")
+                    raise StepFailed(Failure.NO_DESCENT)
             if math.isinf(ceiling):
                 recent.clear()
             recent.append(objective)

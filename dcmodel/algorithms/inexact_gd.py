@@ -9,9 +9,9 @@ from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import expect_below, expect_short_step, require_positive
 from dcmodel.algorithms.oracles import concave_side, kinked_side
 from dcmodel.algorithms.steps import Backtracking, recentred, relative
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate, Settings
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import Literal
 
 import numpy as np
 
-from dcmodel.acceleration.automatic import accelerated_iterates
 from dcmodel.algorithms.augmented import (
     AugmentedStep,
     descent_margin,
@@ -25,9 +24,9 @@ from dcmodel.algorithms.checks import (
 )
 from dcmodel.algorithms.oracles import concave_side
 from dcmodel.algorithms.steps import Backtracking, recentred, relative
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.decomposition.parts import Decomposition, Obstacle
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate, Settings
 
 
 @dataclass(frozen=True)
@@ -66,11 +65,6 @@ class LCDCALM(Algorithm):
         )
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        if settings.accelerate and self.automatic:
-            return accelerated_iterates(problem, x, settings)
-        return self._published(problem, x, settings)
-
-    def _published(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         expect_below(self, "beta", self.beta, 2)
         g, step = concave_side(problem, settings, x), AugmentedStep(problem, settings, x)
         bound = Backtracking(problem, x, self.mu, share=0.5)

@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.acceleration.descent import descend
-from dcmodel.acceleration.splitting import Splitting
 from dcmodel.algorithms.steps import inner_curvature, natural_step
-from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import Array, Step, norm
-from dcmodel.functions.graph import Function
-from dcmodel.functions.model import Multipliers
-from dcmodel.functions.settings import Settings
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.engines.proximal.descent import descend
+from dcmodel.engines.proximal.forward_backward import ForwardBackward
+from dcmodel.errors import Failure, StepFailed
+from dcmodel.linalg.arrays import Array, Step, norm
+from dcmodel.model.graph import Function
+from dcmodel.model.model import Multipliers
 from dcmodel.prox.quadratic import Quadratic
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.settings import Settings
 from dcmodel.subproblems.convex import ConvexProx
 
 _INNER_STEPS = 20_000
@@ -125,9 +125,9 @@ class Oracle:
         return self._latest
 
     @cached_property
-    def _splitting(self) -> Splitting:
+    def _stepper(self) -> ForwardBackward:
         ones = np.ones(self._problem.n)
-        return Splitting(
+        return ForwardBackward(
             self._smooth,
             self._h,
             None,
@@ -139,7 +139,7 @@ class Oracle:
 
     def _keep_multipliers(self) -> None:
         if rows := self._equalities:
-            equality = rows.spread(self._splitting.multipliers / rows.lengths)
+            equality = rows.spread(self._stepper.multipliers / rows.lengths)
             self.multipliers = Multipliers(
                 np.zeros(self._problem.model.inequalities.size), equality
             )
@@ -148,7 +148,7 @@ class Oracle:
         shifted = v - step * self._weights[: v.size]
         if not self._equalities:
             return self._h.prox(shifted, step)
-        x = self._splitting.prox(shifted, step)
+        x = self._stepper.prox(shifted, step)
         self._keep_multipliers()
         return x
 
@@ -169,22 +169,22 @@ class Oracle:
         return self._latest
 
     def _descend(self, v: Array, step: Step) -> Array:
-        self._splitting.f = Anchored(self._smooth, v, step, self._latest)
-        steps = descend(self._splitting, self._latest, self._inner_step)
+        self._stepper.f = Anchored(self._smooth, v, step, self._latest)
+        steps = descend(self._stepper, self._latest, self._inner_step)
         for landing, residual in itertools.islice(steps, _INNER_STEPS):
             self._settings.deadline.check()
-            self._splitting.multipliers, self._inner_step = landing.multipliers, landing.step
+            self._stepper.multipliers, self._inner_step = landing.multipliers, landing.step
             if residual <= _INNER_TOLERANCE:
                 break
         self._keep_multipliers()
         return landing.x
 
     def _is_stationary(self, x: Array, step: Step) -> bool:
-        splitting, reach = self._splitting, min(np.min(step), natural_step(self._problem, x))
-        forward = x - reach * splitting.f.value_and_gradient(x)[1]
+        stepper, reach = self._stepper, min(np.min(step), natural_step(self._problem, x))
+        forward = x - reach * stepper.f.value_and_gradient(x)[1]
         if not np.isfinite(forward).all():
             return False
-        return norm(splitting.prox(forward, reach) - x) <= _STALLED * splitting.size_of(x)
+        return norm(stepper.prox(forward, reach) - x) <= _STALLED * stepper.size_of(x)
 
     @cached_property
     def _conic(self) -> ConvexProx:
@@ -205,7 +205,7 @@ class Oracle:
             around, x = x, self.linearised_prox(x + shorter / step * (v - x), shorter, around=x)
             if norm(x - around) <= 1e-10 * max(norm(x), self._problem.length):
                 return x
-        raise StepFailed("the prox of a nonconvex term did not settle; choose a shorter step")
+        raise StepFailed(Failure.UNSETTLED_PROX)
 
     def linearised_prox(self, v: Array, step: Step, around: Array) -> Array:
         """The prox after the smooth maps inside composite terms are linearised at `around`."""

@@ -11,9 +11,9 @@ from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import expect_below, require_positive, require_positive_or_paper
 from dcmodel.algorithms.oracles import concave_side, convex_side, curvature_of_sides
 from dcmodel.algorithms.steps import natural_step, relative
-from dcmodel.functions.arrays import EPSILON, Array
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.decomposition.parts import Decomposition, Obstacle
+from dcmodel.linalg.arrays import EPSILON, Array
+from dcmodel.settings import Iterate, Settings
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcmodel.acceleration.automatic import accelerated_iterates
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import LEEWAY, require_positive, warn
 from dcmodel.algorithms.oracles import kinked_side
 from dcmodel.algorithms.steps import Backtracking, relative
+from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate, Settings
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,6 @@ class PDCAe(Algorithm):
             raise DCError(f"PDCAe: restart must be a whole number or None, not {self.restart!r}.")
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        if settings.accelerate and self.automatic and problem.is_prox_simple:
-            return accelerated_iterates(problem, x, settings)
         return self._published(problem, x, settings, self)
 
     def _published(

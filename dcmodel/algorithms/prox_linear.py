@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from dcmodel.acceleration.homotopy import staged_descent
-from dcmodel.acceleration.merit import Merit
-from dcmodel.acceleration.sequential import Schedule
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import require_positive
 from dcmodel.algorithms.convex_steps import convex_steps
+from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate, Settings
+from dcmodel.subproblems.merit import Merit
 
 # form -> the sign, and the name, of the side that may not have a composite term
 _PLAIN_SIDE = {"1.4": (-1.0, "subtracted"), "1.5": (1.0, "added")}
@@ -55,8 +53,6 @@ class ProxLinear(Algorithm):
         )
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-        if settings.accelerate:
-            return staged_descent(problem, x, settings, Schedule(self.step))
         model = problem.model
         subtracted = (model.weights < 0) & model.curvature.nested
         for node in model.graph.nodes:

@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.acceleration.lbfgs import lbfgs
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import expect_below, require_positive
 from dcmodel.algorithms.steps import natural_step, relative
-from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import EPSILON, Array, generic_vector, norm
-from dcmodel.functions.graph import Function
-from dcmodel.functions.settings import Iterate, Settings
+from dcmodel.decomposition.parts import Decomposition, Obstacle
+from dcmodel.engines.lbfgs import lbfgs
+from dcmodel.errors import Failure, StepFailed
+from dcmodel.linalg.arrays import EPSILON, Array, generic_vector, norm
+from dcmodel.model.graph import Function
 from dcmodel.prox.nonconvex import Penalty, find_penalty
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.settings import Iterate, Settings
 
 _STEPS_PER_LEVEL = 200
 # With a fixed mu the certificate may never pass, so the run ends at this share of `tol`.
@@ -113,7 +113,7 @@ class SCGM(Algorithm):
                 if self.gamma or there.value <= here.value - decrease + EPSILON * abs(here.value):
                     break
                 if math.isinf(gamma := 2 * gamma):
-                    raise StepFailed("no step size gives descent")
+                    raise StepFailed(Failure.NO_DESCENT)
             x, here = trial, there
             yield report(x, here, residual := relative(problem, here.gradient / gamma, x))
             if not shrinks and residual <= _SETTLED * settings.tol:

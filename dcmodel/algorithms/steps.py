@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import EPSILON, Array, generic_vector, norm
-from dcmodel.functions.graph import Function
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.errors import Failure, StepFailed
+from dcmodel.linalg.arrays import EPSILON, Array, generic_vector, norm
+from dcmodel.model.graph import Function
 from dcmodel.prox.quadratic import Quadratic
-from dcmodel.structure.decomposition import Decomposition
 
 _MOST_DOUBLINGS = _MOST_HALVINGS = 200
 
@@ -148,5 +148,5 @@ class Backtracking:
             return True
         self.lipschitz, self._failures = 2 * self.lipschitz, self._failures + 1
         if self._failures > _MOST_DOUBLINGS:
-            raise StepFailed("no step size gives descent")
+            raise StepFailed(Failure.NO_DESCENT)
         return False

@@ -11,10 +11,10 @@ from dcmodel.algorithms.base import Algorithm
 from dcmodel.algorithms.checks import expect_below, require_positive, warn
 from dcmodel.algorithms.oracles import Oracle, convex_side
 from dcmodel.algorithms.steps import envelope_step, relative
+from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array, norm
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.structure.decomposition import Decomposition, Obstacle
+from dcmodel.linalg.arrays import Array, norm
+from dcmodel.settings import Iterate, Settings
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array
+from dcmodel.linalg.arrays import Array
 from dcmodel.plot.sampler import Sampler
 from dcmodel.plot.style import GREY, INK, axes_or_new, plain
 from dcmodel.plot.window import checked_window, default_window, grid, is_roughly_square

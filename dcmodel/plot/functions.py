@@ -10,7 +10,7 @@ import numpy as np
 
 from dcmodel.envelope import Point, envelope_modulus, envelope_of
 from dcmodel.errors import DCError, ProvedInfeasible
-from dcmodel.functions.arrays import Array
+from dcmodel.linalg.arrays import Array
 from dcmodel.plot.canvas import Canvas
 from dcmodel.plot.sampler import Sampler
 from dcmodel.plot.style import BLUE, RED, line_style, with_legend

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dcmodel.errors import DCError, unknown_name
-from dcmodel.functions.arrays import Array
+from dcmodel.linalg.arrays import Array
 from dcmodel.plot.style import GREY, axes_or_new, line_style, plain, with_legend
 from dcmodel.reporting.result import Result
 from dcmodel.solving.status import OPTIMAL

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array
+from dcmodel.linalg.arrays import Array
 from dcmodel.plot.canvas import Canvas
 from dcmodel.plot.history import iterations_to_answer, result_of
 from dcmodel.plot.sampler import Sampler

@@ -11,12 +11,12 @@ import numpy as np
 
 from dcmodel.algorithms.envelope import Envelope
 from dcmodel.errors import DCError, StepFailed
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.forms import Form
-from dcmodel.functions.graph import Node
-from dcmodel.functions.settings import Settings
-from dcmodel.functions.sizes import Sizes
+from dcmodel.linalg.arrays import Array
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Node
+from dcmodel.model.sizes import Sizes
 from dcmodel.problem import Problem, compiled_of
+from dcmodel.settings import Settings
 from dcmodel.solving.monitor import DRAWABLE
 from dcmodel.subproblems.expansion import Expander
 

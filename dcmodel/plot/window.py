@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from dcmodel.errors import DCError
-from dcmodel.functions.arrays import Array
+from dcmodel.linalg.arrays import Array
 from dcmodel.plot.sampler import Sampler
 
 _MARGIN = 0.25

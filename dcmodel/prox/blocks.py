@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from dcmodel.functions.arrays import TINY, Array, Step, generic_vector
-from dcmodel.functions.kernel import Kernel, RankOne
+from dcmodel.kernels.kernel import Kernel, RankOne
+from dcmodel.linalg.arrays import TINY, Array, Step, generic_vector
 from dcmodel.prox.forces import Forces
 from dcmodel.prox.jacobian import Jacobian, prox_derivative
 from dcmodel.prox.separable import steps_at

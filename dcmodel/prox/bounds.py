@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcmodel.functions.arrays import TINY, Array
-from dcmodel.functions.kernel import Kernel
+from dcmodel.kernels.kernel import Kernel
+from dcmodel.linalg.arrays import TINY, Array
 from dcmodel.prox.forces import Forces
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array, Step
+from dcmodel.linalg.arrays import Array, Step
 from dcmodel.prox.forces import Forces
 from dcmodel.prox.jacobian import Jacobian
 from dcmodel.prox.ramps import Ramps

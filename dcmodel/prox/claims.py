@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.graph import Graph, Node
-from dcmodel.functions.kernel import Elementwise, Kernel, Trend
-from dcmodel.functions.linear import Pick
+from dcmodel.kernels.kernel import Elementwise, Kernel, Trend
+from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.maps import Pick
+from dcmodel.model.graph import Graph, Node
 from dcmodel.prox.blocks import Block, Frame
 from dcmodel.prox.bounds import Bounds, first_owners
 from dcmodel.prox.budgets import ROUNDING

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import Array, Sparse, Step
+from dcmodel.errors import Failure, StepFailed
 from dcmodel.limits import Deadline
+from dcmodel.linalg.arrays import Array, Sparse, Step
 from dcmodel.prox.budgets import Budgets
 from dcmodel.prox.dual import Dual
 from dcmodel.prox.joint import JointProx
@@ -54,7 +54,7 @@ class ConstrainedProx:
         self, planes: Budgets, v: Array, step: Step, centre: Array, softness: float
     ) -> tuple[Array, Array]:
         if planes.empty and not softness:
-            raise StepFailed("an equality cannot be met within the bounds on its variables")
+            raise StepFailed(Failure.EQUALITY_OUT_OF_BOUNDS)
         y = planes.prices(v, step, softness, centre)
         x = self.h.prox(v, step) if planes.cols.size < v.size else np.empty(v.size)
         x[planes.cols] = planes.point(v, step, y)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import EPSILON, TINY, Array, Step, largest
-from dcmodel.functions.secants import Secants
+from dcmodel.errors import Failure, StepFailed
 from dcmodel.limits import Deadline
+from dcmodel.linalg.arrays import EPSILON, TINY, Array, Step, largest
+from dcmodel.linalg.secants import Secants
 from dcmodel.prox.jacobian import Jacobian
 from dcmodel.prox.joint import JointProx
 from dcmodel.prox.normal import NormalEquations
@@ -23,7 +23,6 @@ _NEWTON_STEPS, _LBFGS_STEPS, _SEARCH_STEPS, _MEMORY = 30, 300, 80, 30
 # Multipliers that push this many times as far as the data reach show there is no feasible point.
 _FAR = 1e8
 _ROUGH = 1e-3  # the accuracy of the easier problems that lead up to a hard one
-_MISSED = "the equalities could not be met together with the other constraints"
 
 
 class Trial(NamedTuple):
@@ -44,7 +43,7 @@ class Trial(NamedTuple):
         """Accept a point where progress has stopped, if rounding can explain what is left."""
         if self.error <= 100 * self.tolerance + 1e-9 * self.size:
             return self
-        raise StepFailed(_MISSED)
+        raise StepFailed(Failure.EQUALITIES_MISSED)
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,7 @@ class Dual:
             easier = replace(self, v=v, step=share * self.step, accuracy=accuracy)
             trial = easier._ascend(easier.at(trial.y), 3)
             if trial.error > 30 * trial.tolerance and not self.softness:
-                raise StepFailed(_MISSED)
+                raise StepFailed(Failure.EQUALITIES_MISSED)
             share *= 4
         return self._ascend(self.at(trial.y), 10).settled()
 
@@ -154,7 +153,7 @@ class Dual:
             and not push <= _FAR * sum(self._sizes)
             and not push <= _FAR * self._reach
         ):
-            raise StepFailed(_MISSED)
+            raise StepFailed(Failure.EQUALITIES_MISSED)
 
     def _newton(self, trial: Trial) -> Iterator[Trial]:
         assert trial.jacobian is not None

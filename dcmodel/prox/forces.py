@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array, Step
-from dcmodel.functions.elementwise import Kink
-from dcmodel.functions.graph import Graph
-from dcmodel.functions.linear import Pick
-from dcmodel.functions.model import Multipliers
+from dcmodel.kernels.elementwise import Kink
+from dcmodel.linalg.arrays import Array, Step
+from dcmodel.linalg.maps import Pick
+from dcmodel.model.graph import Graph
+from dcmodel.model.model import Multipliers
 from dcmodel.prox.separable import Separable
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.functions.arrays import Array, Sparse, Step, scale_rows
-from dcmodel.functions.kernel import Elementwise, Kernel, RankOne
-from dcmodel.functions.norms import SumLargest
+from dcmodel.kernels.kernel import Elementwise, Kernel, RankOne
+from dcmodel.kernels.norms import SumLargest
+from dcmodel.linalg.arrays import Array, Sparse, Step, scale_rows
 
 
 class Jacobian:

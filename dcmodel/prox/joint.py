@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array, Step
-from dcmodel.functions.graph import Graph
-from dcmodel.functions.model import Multipliers
+from dcmodel.linalg.arrays import Array, Step
+from dcmodel.model.graph import Graph
+from dcmodel.model.model import Multipliers
 from dcmodel.prox.blocks import Block
 from dcmodel.prox.bounds import Bounds
 from dcmodel.prox.forces import Forces

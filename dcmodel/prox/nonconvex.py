@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.elementwise import Abs, slopes_of
-from dcmodel.functions.forms import Form
-from dcmodel.functions.graph import Graph, Node
-from dcmodel.functions.linear import Pick
+from dcmodel.kernels.elementwise import Abs, slopes_of
+from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.maps import Pick
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Graph, Node
 from dcmodel.prox.claims import same
 from dcmodel.prox.outer import Convex, L1MinusRemainder, Outer, l1_minus
 

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.functions.arrays import Array, Sparse, Step, dense, norm, scale_rows
-from dcmodel.functions.slabs import squares_times
-from dcmodel.prox.factors import (
+from dcmodel.linalg.arrays import Array, Sparse, Step, dense, norm, scale_rows
+from dcmodel.linalg.factors import (
     Metric,
     SparseFactor,
     conjugate_gradients,
@@ -18,6 +17,7 @@ from dcmodel.prox.factors import (
     gram_entries,
     is_tangled,
 )
+from dcmodel.linalg.slabs import squares_times
 from dcmodel.prox.jacobian import Jacobian
 
 # The most rows for which A J S A' is formed as a dense matrix.

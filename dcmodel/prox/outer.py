@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from dcmodel.functions.arrays import TINY, Array, generic_vector
-from dcmodel.functions.elementwise import slopes_of, soft_threshold
-from dcmodel.functions.kernel import Kernel
-from dcmodel.functions.norms import Norm2, SumLargest
-from dcmodel.functions.remainders import Remainder
+from dcmodel.kernels.elementwise import slopes_of, soft_threshold
+from dcmodel.kernels.kernel import Kernel
+from dcmodel.kernels.norms import Norm2, SumLargest
+from dcmodel.kernels.remainders import Remainder
+from dcmodel.linalg.arrays import TINY, Array, generic_vector
 
 
 class Outer(Protocol):

@@ -10,8 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import (
+from dcmodel.errors import Failure, StepFailed
+from dcmodel.kernels.elementwise import Square
+from dcmodel.kernels.multivariate import Dot, QuadraticForm
+from dcmodel.limits import MAX_DENSE_BYTES, check_dense, check_expansion
+from dcmodel.linalg.arrays import (
     Array,
     Sparse,
     Step,
@@ -20,17 +23,13 @@ from dcmodel.functions.arrays import (
     scale_columns,
     scale_rows,
 )
-from dcmodel.functions.elementwise import Square
-from dcmodel.functions.graph import Function, Node
-from dcmodel.functions.linear import Pick, as_matrix, as_sparse
-from dcmodel.functions.multivariate import Dot, QuadraticForm
-from dcmodel.limits import MAX_DENSE_BYTES, check_dense, check_expansion
-from dcmodel.prox.factors import SparseFactor, conjugate_gradients, factors_sparsely, gram_entries
+from dcmodel.linalg.factors import SparseFactor, conjugate_gradients, factors_sparsely, gram_entries
+from dcmodel.linalg.maps import Pick, as_matrix, as_sparse
+from dcmodel.model.graph import Function, Node
 
 _SMALL = 300  # variables, up to which the Hessian is dense
 _EXACT_SPECTRUM = 1000  # variables, up to which every eigenvalue is computed
 _KEPT_FACTORS = 2
-_INDEFINITE = "the step is too long for the negative curvature of a quadratic term"
 Solver = Callable[[Array], Array]
 
 
@@ -168,7 +167,7 @@ class Quadratic:
         definite = bool((diagonal > 0).all())
         if not self._split[1]:
             if not definite:
-                raise StepFailed(_INDEFINITE)
+                raise StepFailed(Failure.INDEFINITE)
             return lambda rhs: rhs / diagonal
         wide = self._wide if definite else None
         if wide is not None and self._affordable(wide):
@@ -208,5 +207,5 @@ def _factorised(matrix: Sparse, diagonal: Array) -> Solver | None:
     try:
         root = np.linalg.inv(np.linalg.cholesky(dense(matrix) + np.diag(diagonal)))
     except np.linalg.LinAlgError:
-        raise StepFailed(_INDEFINITE) from None
+        raise StepFailed(Failure.INDEFINITE) from None
     return lambda rhs: (root @ rhs) @ root

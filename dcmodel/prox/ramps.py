@@ -7,7 +7,7 @@ from bisect import bisect_left
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array
+from dcmodel.linalg.arrays import Array
 
 
 class Ramps:

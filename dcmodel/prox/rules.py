@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.forms import Form
-from dcmodel.functions.graph import Graph
+from dcmodel.linalg.arrays import Array
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Graph
 from dcmodel.prox.claims import Claims
 from dcmodel.prox.joint import JointProx
 from dcmodel.prox.sets import Inequalities

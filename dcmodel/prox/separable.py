@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array, Step, compacted
+from dcmodel.linalg.arrays import Array, Step, compacted
 
 
 def steps_at(step: Step, cols: Array) -> Step:

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.functions.arrays import TINY, Array
-from dcmodel.functions.elementwise import Square, slopes_of
-from dcmodel.functions.forms import Form
-from dcmodel.functions.norms import Norm2
+from dcmodel.kernels.elementwise import Square, slopes_of
+from dcmodel.kernels.norms import Norm2
+from dcmodel.linalg.arrays import TINY, Array
+from dcmodel.model.forms import Form
 from dcmodel.prox.blocks import Frame, Sets
 from dcmodel.prox.bounds import Bounds, first_owners
 from dcmodel.prox.budgets import ROUNDING, Budgets

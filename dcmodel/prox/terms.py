@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.elementwise import slopes_of
+from dcmodel.kernels.elementwise import slopes_of
+from dcmodel.linalg.arrays import Array
 from dcmodel.prox.blocks import Terms
 from dcmodel.prox.budgets import Budgets
 from dcmodel.prox.claims import Claims, picked

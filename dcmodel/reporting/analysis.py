@@ -7,12 +7,12 @@ from functools import cached_property
 from typing import Any
 
 from dcmodel.algorithms import Algorithm
-from dcmodel.analysis.sources import Source
-from dcmodel.analysis.translation import Translation
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.decomposition.tags import constraint_tags, summand_labels
 from dcmodel.dispatch import METHODS, choose
 from dcmodel.reporting.tables import Displayed, Table
-from dcmodel.structure.decomposition import Decomposition
-from dcmodel.structure.tags import constraint_tags, summand_labels
+from dcmodel.translation.sources import Source
+from dcmodel.translation.translator import Translation
 
 _MOST_ROWS = 30
 _SHOWN_OF_A_KIND = 3

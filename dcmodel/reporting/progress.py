@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 
-from dcmodel.functions.settings import Iterate
+from dcmodel.settings import Iterate
 from dcmodel.solving.monitor import Record
 
 _HEADER = (

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.analysis.layout import Layout
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Iterate
+from dcmodel.certificate.certificate import Certificate
+from dcmodel.linalg.arrays import Array
 from dcmodel.reporting.tables import Displayed, Table
-from dcmodel.solving.certificate import Certificate
+from dcmodel.search.search import Start
+from dcmodel.settings import Iterate
+from dcmodel.solving.journal import Stage
 from dcmodel.solving.monitor import Record
-from dcmodel.solving.search import Start
+from dcmodel.translation.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,11 @@ def history_of(records: Sequence[Record], sign: float) -> History:
     return replace(history, points=np.array([r.point for r in records]), start=records[0].start)
 
 
+def _described(stage: Stage) -> str:
+    count = f", {stage.iterations} iteration{'s' * (stage.iterations > 1)}" * bool(stage.iterations)
+    return stage.name + count + f", on {stage.solver}" * bool(stage.solver)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(Displayed):
     """How a solve went.
@@ -64,6 +70,7 @@ class Result(Displayed):
         timings: seconds spent on "analysis", on the "solve", and in "total".
         details: the method's own last figures, such as `delta` and `epsilon` for scgm.
         starts: how each start ended. The iterations, certificate and history are the best one's.
+        stages: what really ran from that start, in order.
     """
 
     status: str
@@ -76,6 +83,7 @@ class Result(Displayed):
     timings: Mapping[str, float]
     details: Mapping[str, float] = field(default_factory=dict)
     starts: Sequence[Start] = ()
+    stages: Sequence[Stage] = ()
 
     def _tables(self) -> Sequence[Table]:
         certificate = self.certificate
@@ -88,6 +96,7 @@ class Result(Displayed):
             ("value", f"{self.value:.8g}"),
             ("certificate", f"{certificate.kind or 'none'} ({errors})"),
             ("algorithm", f"{self.algorithm}, {self.iterations} iterations"),
+            *((("" if i else "stages"), _described(stage)) for i, stage in enumerate(self.stages)),
             ("time", f"{self.timings['total']:.3g} s"),
             ("message", self.message),
         ]

@@ -1,1 +1,1 @@
-"""The loop that runs a method, the certificate, and the search for better minima."""
+"""One start, solved to the end: the loop, its limits and the ordered stages."""

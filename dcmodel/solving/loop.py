@@ -9,20 +9,29 @@ from enum import Enum
 import numpy as np
 
 from dcmodel.algorithms import Algorithm
-from dcmodel.errors import OutOfTime, ProvedInfeasible, StepFailed
-from dcmodel.functions.arrays import EPSILON, Array
-from dcmodel.functions.model import Multipliers
-from dcmodel.functions.settings import Iterate, Settings
-from dcmodel.solving.certificate import Certificate, stationarity_at, violation_at
+from dcmodel.certificate.certificate import Certificate, stationarity_at, violation_at
+from dcmodel.certificate.poles import falls_into_pole
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.dispatch import engine_for
+from dcmodel.errors import Failure, OutOfTime, ProvedInfeasible, StepFailed
+from dcmodel.linalg.arrays import EPSILON, Array
+from dcmodel.model.model import Multipliers
+from dcmodel.settings import Iterate, Settings
 from dcmodel.solving.monitor import Monitor
-from dcmodel.solving.poles import falls_into_pole
-from dcmodel.structure.decomposition import Decomposition
 
 # The loop goes on until constraints hold this much more tightly than the certificate needs.
 _FEASIBILITY_MARGIN = 1e-2
 # How many times the size of its start a point must reach to have diverged, or drifted.
 _DIVERGED = 1e15
 _DRIFTED = 1e7
+_FALL_POWER = 14  # an objective below minus such a factor to this power has gone as far
+_LEVEL = 1e-5  # the share of the whole fall that the second half of the way may gain
+# Progress is a relative gain in the objective, or a residual or violation cut to a share.
+_LEAST_GAIN, _IMPROVEMENT = 1e-12, 0.9
+_FAR_OUTSIDE = 1e-4  # a relative violation
+_LEAST_PATIENCE, _MOST_STILL = 30, 5  # iterations with no progress, and with no move
+# After a failed certificate, the next waits for a residual this much smaller, or this long.
+_TIGHTENING, _LEAST_WAIT = (1e-3, 0.5), 20
 
 
 class Ending(Enum):
@@ -53,7 +62,7 @@ class Run:
     objective: float
     certificate: Certificate
     multipliers: Multipliers | None = None
-    cause: str = ""
+    cause: Failure | None = None
     drifted: bool = False
 
     @property
@@ -71,13 +80,13 @@ class _Progress:
     def note(self, objective: float, residual: float, violation: float) -> None:
         self.idle += 1
         self.still = self.still + 1 if residual <= EPSILON else 0
-        if objective + 1e-12 * abs(objective) < self._objective:
+        if objective + _LEAST_GAIN * abs(objective) < self._objective:
             self._objective, self.idle = objective, 0
-        elif violation > 1e-4:  # a low value far outside the constraints sets no record
+        elif violation > _FAR_OUTSIDE:  # a low value far outside the constraints sets no record
             self._objective = objective
-        if residual < 0.9 * self._residual:
+        if residual < _IMPROVEMENT * self._residual:
             self._residual, self.idle = residual, 0
-        if violation < 0.9 * self._violation:
+        if violation < _IMPROVEMENT * self._violation:
             self._violation, self.idle = violation, 0
 
 
@@ -89,20 +98,28 @@ class Loop:
     ) -> None:
         self._problem, self._algorithm = problem, algorithm
         self._settings, self._monitor = settings, monitor
+        self._engine = engine_for(algorithm, problem, settings)
 
-    def run(self, x: Array, budget: int) -> Run:
+    def run(self, x: Array, budget: int, stage: str | None = None) -> Run:
+        """`stage` is the name that the run is recorded under, if not its engine's."""
+        with self._monitor.journal.running(stage or self._engine.name):
+            return self._run(x, budget)
+
+    def _run(self, x: Array, budget: int) -> Run:
         self._iterate, self._objective = Iterate(x, math.inf), math.nan
         self._judged: tuple[Iterate, float, Multipliers | None] | None = None
         self._start_size = self._problem.extent(x)
         self._start, self._first = x, math.inf
         self._monitor.begin(x)
-        cause = ""
+        cause = None
         try:
             ending = self._iterate_until_done(x, budget)
-        except (StepFailed, np.linalg.LinAlgError) as error:
-            ending, cause = Ending.FAILED, str(error)
+        except StepFailed as error:
+            ending, cause = Ending.FAILED, error.failure
+        except np.linalg.LinAlgError:
+            ending, cause = Ending.FAILED, Failure.FACTORISATION
         except ArithmeticError:
-            ending, cause = Ending.FAILED, "its numbers left the range of floating point"
+            ending, cause = Ending.FAILED, Failure.OUT_OF_RANGE
         except ProvedInfeasible:
             ending = Ending.INFEASIBLE
         except OutOfTime:
@@ -114,13 +131,18 @@ class Loop:
     def _iterate_until_done(self, x: Array, budget: int) -> Ending:
         problem, settings, monitor = self._problem, self._settings, self._monitor
         progress, threshold, next_look = _Progress(), settings.tol, 0
-        patience = max(budget // 10, 30) if settings.accelerate or not monitor.max_iter else budget
+        patience = (
+            max(budget // 10, _LEAST_PATIENCE)
+            if settings.accelerate or not monitor.max_iter
+            else budget
+        )
         if monitor.exhausted:
             return Ending.ITERATIONS
         settings.deadline.check()
-        for count, iterate in enumerate(self._algorithm.iterates(problem, x, settings), 1):
+        iterates = self._engine.iterates(self._algorithm, problem, x, settings)
+        for count, iterate in enumerate(iterates, 1):
             if not np.isfinite(iterate.x).all():
-                raise StepFailed("an iterate overflowed")
+                raise StepFailed(Failure.OVERFLOW)
             objective, violation = self._measure(iterate)
             self._iterate, self._objective = iterate, objective
             self._first = objective if count == 1 else self._first
@@ -132,14 +154,16 @@ class Loop:
                 stationarity = self._stationarity()[0]
                 if stationarity <= settings.tol:
                     return Ending.CERTIFIED
-                threshold = iterate.residual * max(min(settings.tol / stationarity, 0.5), 1e-3)
-                next_look = count + max(count // 2, 20)
+                threshold = iterate.residual * float(
+                    np.clip(settings.tol / stationarity, *_TIGHTENING)
+                )
+                next_look = count + max(count // 2, _LEAST_WAIT)
             if violation <= settings.tol and self._has_gone(_DIVERGED):
                 return Ending.LEVELLED if self._has_levelled() else Ending.DIVERGED
             if monitor.exhausted or count >= budget:
                 return Ending.ITERATIONS
             progress.note(objective, iterate.residual, violation)
-            if progress.idle > patience or progress.still > 5:
+            if progress.idle > patience or progress.still > _MOST_STILL:
                 return Ending.STALLED
             settings.deadline.check()
         return Ending.STALLED
@@ -151,7 +175,7 @@ class Loop:
         return objective, violation_at(self._problem, iterate) if violation is None else violation
 
     def _has_gone(self, factor: float) -> bool:
-        if self._objective < -(factor**14):
+        if self._objective < -(factor**_FALL_POWER):
             return True
         far = self._problem.size_of(self._iterate.x) > factor * self._start_size
         return far and self._objective < self._first
@@ -161,20 +185,22 @@ class Loop:
         value = self._problem.model.value
         late = value((self._start + self._iterate.x) / 2) - self._objective
         whole = max(value(self._start), self._first) - self._objective
-        return abs(late) <= 1e-5 * whole < math.inf
+        return abs(late) <= _LEVEL * whole < math.inf
 
     def _stationarity(self) -> tuple[float, Multipliers | None]:
         iterate, exact = self._iterate, self._algorithm.exact_prox
         if self._judged is None or self._judged[0] is not iterate:
-            self._judged = iterate, *stationarity_at(self._problem, iterate, self._settings, exact)
+            with self._monitor.journal.running("certificate"):
+                found = stationarity_at(self._problem, iterate, self._settings, exact)
+            self._judged = iterate, *found
         return self._judged[1:]
 
-    def _conclude(self, ending: Ending, cause: str) -> Run:
+    def _conclude(self, ending: Ending, cause: Failure | None) -> Run:
         problem, iterate, tol = self._problem, self._iterate, self._settings.tol
         self._objective = problem.model.value(iterate.x)
         violation = violation_at(problem, iterate)
         if ending is Ending.DIVERGED and violation > math.sqrt(tol):
-            ending, cause = Ending.FAILED, "the point ran away from the constraints"
+            ending, cause = Ending.FAILED, Failure.RAN_AWAY
         stationarity, multipliers = math.inf, iterate.multipliers
         hurried = ending in (Ending.TIME, Ending.INTERRUPTED) and not problem.is_prox_simple
         pointless = ending in (Ending.INFEASIBLE, Ending.DIVERGED)
@@ -187,7 +213,7 @@ class Loop:
                 ending = Ending.INTERRUPTED
         passes = stationarity <= tol and violation <= tol
         if passes and ending in UNFINISHED:
-            ending, cause = Ending.CERTIFIED, ""
+            ending, cause = Ending.CERTIFIED, None
         elif not passes and ending is Ending.CERTIFIED:
             ending = Ending.STALLED
         at_rest = ending in (Ending.CERTIFIED, Ending.STALLED, Ending.FAILED) and violation <= tol

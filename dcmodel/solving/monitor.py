@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from dcmodel.functions.arrays import Array
-from dcmodel.functions.settings import Iterate
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate
+from dcmodel.solving.journal import Journal
 
 # A model with no more unknowns than this can be drawn, so its points are kept.
 DRAWABLE = 2
@@ -27,13 +29,19 @@ class Record(NamedTuple):
 Watcher = Callable[[Record, Iterate], object]
 
 
+def _unchanged(iterate: Iterate) -> Iterate:
+    return iterate
+
+
 class Monitor:
     def __init__(self, max_iter: int | None = None, watchers: Sequence[Watcher] = ()) -> None:
         self.max_iter, self._watchers = max_iter, tuple(watchers)
         self.records: list[Record] = []
         self._began = time.perf_counter()
         self._start: Array | None = None
-        self.origin: Array | None = None  # which the points that it is given are measured from
+        # Takes an iterate of the model being solved, which may be a transformed one, to the user's.
+        self.restore: Callable[[Iterate], Iterate] = _unchanged
+        self.journal = Journal()
         self.latest: Iterate | None = None
 
     @property
@@ -42,11 +50,12 @@ class Monitor:
 
     def begin(self, x: Array) -> None:
         """Note that a run begins at x."""
-        self._start = x if self.origin is None else x + self.origin
+        self._start = self.restore(Iterate(x, math.inf)).x
 
     def record(self, iterate: Iterate, objective: float, infeasibility: float) -> bool:
         """Note an iterate, and say whether a watcher asks to stop."""
-        self.latest = iterate = iterate if self.origin is None else iterate.shifted(self.origin)
+        self.latest = iterate = self.restore(iterate)
+        self.journal.count_iteration()
         seconds = time.perf_counter() - self._began
         record = Record(len(self.records) + 1, objective, iterate.residual, infeasibility, seconds)
         if iterate.x.size <= DRAWABLE:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from dcmodel.errors import DCError, is_number, unknown_name
-from dcmodel.functions.settings import Settings
 from dcmodel.limits import Deadline
+from dcmodel.settings import Settings
 from dcmodel.subproblems.solvers import check_solver
 
 

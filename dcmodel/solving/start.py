@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
+from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import StepFailed
-from dcmodel.functions.arrays import Array, generic_vector
-from dcmodel.functions.linear import touched
-from dcmodel.functions.settings import Settings
-from dcmodel.functions.violation import relative_violations, violations
-from dcmodel.structure.decomposition import Decomposition
+from dcmodel.linalg.arrays import Array, generic_vector
+from dcmodel.linalg.maps import touched
+from dcmodel.model.violation import relative_violations, violations
+from dcmodel.settings import Settings
 from dcmodel.subproblems.feasibility import interior_point
 
 # Enough to break symmetry, and too little to decide which minimum is reached.

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import OutOfTime, StepFailed
-from dcmodel.functions.model import Model
-from dcmodel.functions.settings import Settings
+from dcmodel.model.model import Model
+from dcmodel.settings import Settings
 from dcmodel.solving.loop import STOPPED_BY_USER, Ending, Run
-from dcmodel.structure.decomposition import Decomposition
 from dcmodel.subproblems.feasibility import proved_infeasible, proved_unbounded
 
 OPTIMAL, OPTIMAL_INACCURATE = "optimal", "optimal_inaccurate"
@@ -27,9 +27,10 @@ NO_OPTIMUM = {
 
 _MEANINGS = {
     "global": "The point is a global optimum.",
-    "d-stationary": "No direction improves the objective to first order; starts=N looks further.",
-    "critical": "The point is critical, but may not be a local optimum; starts=N looks further.",
+    "d-stationary": "No direction improves the objective to first order; more starts look further.",
+    "critical": "The point is critical, but may not be a local optimum; more starts look further.",
 }
+_ROUNDING = 1e-9  # a relative violation that is no sign of infeasibility
 _STOPS = (Ending.TIME, *STOPPED_BY_USER)
 
 
@@ -37,12 +38,12 @@ def status_of(
     problem: Decomposition, run: Run, settings: Settings, at_max_iter: bool
 ) -> tuple[str, str]:
     ending, certificate = run.ending, run.certificate
-    what = ending.value + (f": {run.cause}." if run.cause else ".")
+    what = ending.value + (f": {run.cause.value}." if run.cause else ".")
     if ending is Ending.CERTIFIED:
         return OPTIMAL, f"{what} {_MEANINGS[certificate.kind or 'critical']}"
     if ending in _STOPS or (ending is Ending.ITERATIONS and at_max_iter):
         return USER_LIMIT, f"{what} Solve again to go on from the point reached."
-    feasible = certificate.infeasibility <= max(settings.tol, 1e-9)
+    feasible = certificate.infeasibility <= max(settings.tol, _ROUNDING)
     if ending is Ending.INFEASIBLE or (
         not feasible and _proves(proved_infeasible, problem, settings)
     ):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.errors import ProvedInfeasible, StepFailed
-from dcmodel.functions.arrays import Array, Step, largest
-from dcmodel.functions.model import Model, Multipliers
-from dcmodel.functions.settings import Settings
-from dcmodel.functions.sizes import Sizes, variable_sizes
+from dcmodel.errors import Failure, ProvedInfeasible, StepFailed
+from dcmodel.linalg.arrays import Array, Step, largest
+from dcmodel.model.model import Model, Multipliers
+from dcmodel.model.sizes import Sizes, variable_sizes
+from dcmodel.settings import Settings
 from dcmodel.subproblems.domains import Domain, finite_point
 from dcmodel.subproblems.expansion import Expander
 from dcmodel.subproblems.feasibility import proved_infeasible
@@ -52,7 +52,7 @@ class ConvexProx:
             except ProvedInfeasible:
                 if proved_infeasible(self._model, self._settings):
                     raise
-                raise StepFailed("a subproblem's constraints could not be met") from None
+                raise StepFailed(Failure.INFEASIBLE_SUBPROBLEM) from None
             x = x + found.move
             sizes = variable_sizes(self._model, x, _SMALLEST)
             if local.expansion.linearised or largest(found.move / sizes) <= CLOSEST:

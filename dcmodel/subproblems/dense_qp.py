@@ -11,9 +11,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array, generic_vector, largest
 from dcmodel.limits import Deadline
-from dcmodel.subproblems.program import Answer, Program
+from dcmodel.linalg.arrays import Array, generic_vector, largest
+from dcmodel.subproblems.program import Answer, Program, Verdict
 
 _LEAST_ENTRIES, _MOST_COLUMNS, _MOST_ROWS_OF_OWN = 3000, 1000, 4
 _ITERATIONS, _TOLERANCE = 60, 1e-10
@@ -145,7 +145,7 @@ class DenseQP:
         v, (slacks, duals) = np.empty(self._shared.size), np.zeros((2, self._equal.size))
         v[self._shared], v[~self._shared] = x, t[:-1]
         slacks[~self._equal], duals[~self._equal], duals[self._equal] = s, y, w
-        return Answer("solved", v, slacks, duals)
+        return Answer(Verdict.SOLVED, v, slacks, duals)
 
 
 def _distinct_lines(rows: Array) -> tuple[Array, Array, Array]:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.functions.arrays import EPSILON, Array
-from dcmodel.functions.graph import Graph, Point
-from dcmodel.functions.model import Model
-from dcmodel.functions.sizes import Sizes
-from dcmodel.functions.triples import Triples
-from dcmodel.functions.violation import row_sizes
+from dcmodel.linalg.arrays import EPSILON, Array
+from dcmodel.linalg.triples import Triples
+from dcmodel.model.graph import Graph, Point
+from dcmodel.model.model import Model
+from dcmodel.model.sizes import Sizes
+from dcmodel.model.violation import row_sizes
 
 _NUDGES = 8
 _ROUNDING = 1e-6

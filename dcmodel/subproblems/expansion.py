@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.functions.arrays import TINY, Array, generic_vector
-from dcmodel.functions.forms import Form
-from dcmodel.functions.graph import Node, Point
-from dcmodel.functions.kernel import NONNEGATIVE
-from dcmodel.functions.linear import as_sparse
-from dcmodel.functions.model import Model
-from dcmodel.functions.sharp import penalised_rows, without_sharp
-from dcmodel.functions.sizes import Sizes
-from dcmodel.functions.triples import Triples
+from dcmodel.kernels.kernel import NONNEGATIVE
+from dcmodel.linalg.arrays import TINY, Array, generic_vector
+from dcmodel.linalg.maps import as_sparse
+from dcmodel.linalg.triples import Triples
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Node, Point
+from dcmodel.model.model import Model
+from dcmodel.model.sharp import penalised_rows, without_sharp
+from dcmodel.model.sizes import Sizes
 from dcmodel.subproblems.templates import has_template, template
 
 # An infinite slope, as of sqrt at zero, is cut to this many times a typical one.

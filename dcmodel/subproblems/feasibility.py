@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.errors import ProvedInfeasible, StepFailed
-from dcmodel.functions.arrays import Array, generic_vector
-from dcmodel.functions.graph import Point
-from dcmodel.functions.model import Model
-from dcmodel.functions.settings import Settings
-from dcmodel.functions.sizes import Sizes, natural_sizes
-from dcmodel.functions.violation import row_sizes
+from dcmodel.errors import Failure, ProvedInfeasible, StepFailed
+from dcmodel.linalg.arrays import Array, generic_vector
+from dcmodel.model.graph import Point
+from dcmodel.model.model import Model
+from dcmodel.model.sizes import Sizes, natural_sizes
+from dcmodel.model.violation import row_sizes
+from dcmodel.settings import Settings
 from dcmodel.subproblems.domains import Domain, finite_point
 from dcmodel.subproblems.expansion import Expander, break_ties, convex_rows
 from dcmodel.subproblems.local import LocalModel, Terms
+from dcmodel.subproblems.program import Verdict
 from dcmodel.subproblems.solvers import solve_program
 
 _MARGINS = (0.1, 1e-2, 1e-4, 1e-7, 0.0)
 _ROUNDS = 8
 
 
-def _verdict(model: Model, weights: Array, x: Array, settings: Settings) -> tuple[str, Array]:
+def _verdict(
+    model: Model, weights: Array, x: Array, settings: Settings
+) -> tuple[Verdict | None, Array]:
     """What the solver proves about weights @ z on the convex rows, and the point it reaches."""
     point = finite_point(model.graph, x)
     local = LocalModel(Expander(model, weights, *convex_rows(model)), point, Sizes(model, point))
     if local.expansion.linearised:
-        return "unknown", x
+        return None, x
     # A pull towards x keeps a feasible point near, but blurs the proof that there is none.
     for pull in (0.0,) if weights.any() else (1.0, 0.0):
         try:
@@ -33,7 +36,7 @@ def _verdict(model: Model, weights: Array, x: Array, settings: Settings) -> tupl
         except StepFailed:
             continue
         return answer.status, x + local.radius * answer.v[: model.n]
-    return "unknown", x
+    return None, x
 
 
 def proved_infeasible(model: Model, settings: Settings) -> bool:
@@ -42,14 +45,14 @@ def proved_infeasible(model: Model, settings: Settings) -> bool:
         return False
     nothing, x = np.zeros(model.graph.size), natural_sizes(model)
     # A certificate rules out points up to a million times the scale, so a second scale is tried.
-    if _verdict(model, nothing, x, settings)[0] != "infeasible":
+    if _verdict(model, nothing, x, settings)[0] is not Verdict.INFEASIBLE:
         return False
     status, far = _verdict(model, nothing, 1e4 * x, settings)
-    return status != "solved" or not _holds(model, far, settings)
+    return status is not Verdict.SOLVED or not _holds(model, far, settings)
 
 
 def _holds(model: Model, x: Array, settings: Settings) -> bool:
-    return _verdict(model, np.zeros(model.graph.size), x, settings)[0] == "solved"
+    return _verdict(model, np.zeros(model.graph.size), x, settings)[0] is Verdict.SOLVED
 
 
 def proved_unbounded(model: Model, settings: Settings) -> bool:
@@ -57,7 +60,10 @@ def proved_unbounded(model: Model, settings: Settings) -> bool:
     if not all(mask.all() for mask in convex_rows(model)) or not model.weights.any():
         return False
     status, x = _verdict(model, np.zeros(model.graph.size), natural_sizes(model), settings)
-    return status == "solved" and _verdict(model, model.weights, x, settings)[0] == "unbounded"
+    return (
+        status is Verdict.SOLVED
+        and _verdict(model, model.weights, x, settings)[0] is Verdict.UNBOUNDED
+    )
 
 
 def _inside(model: Model, point: Point) -> bool:
@@ -129,4 +135,4 @@ def feasible_point(model: Model, x: Array, settings: Settings) -> Array:
         return found
     if proved_infeasible(model, settings):
         raise ProvedInfeasible
-    raise StepFailed("no point was found that meets the convex constraints inside every domain")
+    raise StepFailed(Failure.NO_INTERIOR)

@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.errors import ProvedInfeasible, StepFailed
-from dcmodel.functions.arrays import TINY, Array, Sparse, largest
-from dcmodel.functions.graph import Point
-from dcmodel.functions.kernel import Kernel
-from dcmodel.functions.model import Multipliers
-from dcmodel.functions.multivariate import QuadraticForm
-from dcmodel.functions.settings import Settings
-from dcmodel.functions.sizes import Sizes
-from dcmodel.functions.triples import Triples
+from dcmodel.errors import Failure, ProvedInfeasible, StepFailed
+from dcmodel.kernels.kernel import Kernel
+from dcmodel.kernels.multivariate import QuadraticForm
+from dcmodel.linalg.arrays import TINY, Array, Sparse, largest
+from dcmodel.linalg.triples import Triples
+from dcmodel.model.graph import Point
+from dcmodel.model.model import Multipliers
+from dcmodel.model.sizes import Sizes
+from dcmodel.settings import Settings
 from dcmodel.subproblems.expansion import Expander, Kept
-from dcmodel.subproblems.program import Answer, Cone, Program
+from dcmodel.subproblems.program import Answer, Cone, Program, Verdict
 from dcmodel.subproblems.solvers import solve_program
 from dcmodel.subproblems.templates import template
 
@@ -231,10 +231,10 @@ class LocalModel:
         """Raises ProvedInfeasible if the rows without a penalty, as modelled, cannot all hold."""
         program, cost, units = self.program(terms)
         answer = solve_program(program, settings)
-        if answer.status == "infeasible":
+        if answer.status is Verdict.INFEASIBLE:
             raise ProvedInfeasible
-        if answer.status == "unbounded":
-            raise StepFailed("a convex subproblem is too badly scaled to solve")
+        if answer.status is Verdict.UNBOUNDED:
+            raise StepFailed(Failure.BADLY_SCALED)
         v, top, origin = answer.v, self.values.size, self.expander.origin
         move, changes = self.radius * v[: self.radius.size], self._G @ v[: self._G.shape[1]]
         reached = float(program.q @ v + v @ (program.P @ v) / 2)

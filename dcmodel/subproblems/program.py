@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel.functions.arrays import Array, Sparse, largest
+from dcmodel.linalg.arrays import Array, Sparse, largest
 
 
 class Cone(NamedTuple):
@@ -28,11 +29,19 @@ class Cone(NamedTuple):
         return self.kind in ("zero", "nonneg")
 
 
+class Verdict(Enum):
+    """What a solver says of a program."""
+
+    SOLVED = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+
+
 @dataclass(frozen=True)
 class Answer:
     """A solution v with slacks s and duals y; or a ray, y if infeasible and v if unbounded."""
 
-    status: Literal["solved", "infeasible", "unbounded"]
+    status: Verdict
     v: Array
     s: Array
     y: Array
@@ -63,10 +72,10 @@ class Program:
         v, s, y = answer.v, answer.s, answer.y
         if (v.shape, s.shape, y.shape) != (self.q.shape, self.b.shape, self.b.shape):
             return math.inf
-        if answer.status == "infeasible":
+        if answer.status is Verdict.INFEASIBLE:
             residuals, gain = [largest(self.A.T @ y)], -float(self.b @ y)
             rounding = 1e-10 * float(np.abs(y).sum())
-        elif answer.status == "unbounded":
+        elif answer.status is Verdict.UNBOUNDED:
             residuals, gain = [largest(self.A @ v + s), largest(self.P @ v)], -float(self.q @ v)
             rounding = 1e-10 * float(np.abs(self.q) @ np.abs(v))
         else:

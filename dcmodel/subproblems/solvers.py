@@ -12,16 +12,17 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.errors import DCError, StepFailed, unknown_name
-from dcmodel.functions.arrays import Sparse
-from dcmodel.functions.settings import Settings
+from dcmodel.errors import DCError, Failure, StepFailed, unknown_name
 from dcmodel.limits import MAX_DENSE_BYTES, check_dense
+from dcmodel.linalg.arrays import Sparse
+from dcmodel.settings import Settings
 from dcmodel.subproblems.dense_qp import DenseQP
-from dcmodel.subproblems.program import Answer, Cone, Program
+from dcmodel.subproblems.program import Answer, Cone, Program, Verdict
 from dcmodel.subproblems.through_cvxpy import solve_through_cvxpy
 
 # Errors at which an answer is taken at once, or kept in case no other solver does better.
 _GOOD, _USABLE = 1e-6, 1e-4
+OWN_SOLVER = "dcmodel's dense QP method"
 _ACCURATE: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_threads": 1},
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000, "polishing": False},
@@ -97,10 +98,11 @@ def _solve_with_clarabel(program: Program, options: Mapping[str, Any]) -> Answer
     found = clarabel.DefaultSolver(
         _upper(program.P), program.q, program.A, program.b, cones, chosen
     ).solve()
-    vectors, status = map(np.array, (found.x, found.s, found.z)), str(found.status)
-    if "PrimalInfeasible" in status:
-        return Answer("infeasible", *vectors)
-    return Answer("unbounded" if "DualInfeasible" in status else "solved", *vectors)
+    vectors, status = map(np.array, (found.x, found.s, found.z)), clarabel.SolverStatus
+    if found.status in (status.PrimalInfeasible, status.AlmostPrimalInfeasible):
+        return Answer(Verdict.INFEASIBLE, *vectors)
+    unbounded = found.status in (status.DualInfeasible, status.AlmostDualInfeasible)
+    return Answer(Verdict.UNBOUNDED if unbounded else Verdict.SOLVED, *vectors)
 
 
 def _run(
@@ -130,25 +132,31 @@ def _clarabel_entries(program: Program) -> int:
     return 8 * sum(cone.copies * cone.size**2 for cone in program.cones if cone.kind == "psd")
 
 
-def _attempts(program: Program, settings: Settings) -> Iterator[Callable[[], Answer | None]]:
-    run = partial(_run, program, settings)
+def _attempts(
+    program: Program, settings: Settings
+) -> Iterator[tuple[str, Callable[[], Answer | None]]]:
+    """Each solver to try, by name."""
+
+    def run(name: str, changes: Mapping[str, Any]) -> tuple[str, Callable[[], Answer | None]]:
+        return name, partial(_run, program, settings, name, changes)
+
     first = (settings.solver or "CLARABEL").upper()
     if 8 * (entries := _clarabel_entries(program)) > MAX_DENSE_BYTES:
         # Clarabel would abort the whole process if it could not have the memory.
         if settings.solver == "CLARABEL" or (first == "CLARABEL" and settings.solver_options):
             check_dense(entries, "Clarabel, unlike solver='SCS', on this semidefinite subproblem")
-        yield partial(run, settings.solver or "SCS", settings.solver_options or {})
+        yield run(settings.solver or "SCS", settings.solver_options or {})
         return
     if not settings.solver and not settings.solver_options and (dense := DenseQP.of(program)):
-        yield partial(dense.solve, settings.deadline)
-    yield partial(run, first, settings.solver_options or {})
+        yield OWN_SOLVER, partial(dense.solve, settings.deadline)
+    yield run(first, settings.solver_options or {})
     if first != "CLARABEL" or settings.solver_options:
-        yield partial(run, "CLARABEL", {})
-    yield partial(run, "CLARABEL", _CAUTIOUS)
+        yield run("CLARABEL", {})
+    yield run("CLARABEL", _CAUTIOUS)
     curved = {cone.kind for cone in program.cones if not cone.flat}
     for name, cones in _FALLBACKS.items():
         if name != first and curved <= cones and name in _installed():
-            yield partial(run, name, {})
+            yield run(name, {})
 
 
 def solve_program(program: Program, settings: Settings) -> Answer:
@@ -156,18 +164,16 @@ def solve_program(program: Program, settings: Settings) -> Answer:
     if not all(
         np.isfinite(a).all() for a in (program.P.data, program.q, program.A.data, program.b)
     ):
-        raise StepFailed("the numbers in a subproblem overflowed")
+        raise StepFailed(Failure.SUBPROBLEM_OVERFLOW)
     best, least = None, _USABLE
-    for tried, attempt in enumerate(_attempts(program, settings)):
+    for tried, (name, attempt) in enumerate(_attempts(program, settings)):
         settings.deadline.check()
-        answer = attempt()
-        if answer is not None:
+        if (answer := attempt()) is not None:
             error = program.error(answer)
-            if error <= _GOOD:
-                return answer
-            if error <= least and answer.status == "solved":
-                best, least = answer, error
-        if best is not None and tried:
-            return best
+            if error <= _GOOD or (error <= least and answer.status is Verdict.SOLVED):
+                best, least = (name, answer), error
+        if best is not None and (tried or least <= _GOOD):
+            settings.answers[best[0]] += 1
+            return best[1]
     settings.deadline.check()
-    raise StepFailed("no solver gave an accurate answer to a convex subproblem")
+    raise StepFailed(Failure.INACCURATE_SUBPROBLEM)

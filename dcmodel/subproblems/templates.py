@@ -14,8 +14,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.functions.arrays import Array, Sparse
-from dcmodel.functions.kernel import Kernel
+from dcmodel.kernels.kernel import Kernel
+from dcmodel.linalg.arrays import Array, Sparse
 from dcmodel.subproblems.program import Cone
 
 # CVXPY numbers its objects with a shared counter, so only one thread may compile at a time.

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.errors import DCError
-from dcmodel.subproblems.program import Answer, Cone, Program
+from dcmodel.subproblems.program import Answer, Cone, Program, Verdict
 from dcmodel.subproblems.templates import CVXPY_LOCK
 
 
@@ -103,4 +103,4 @@ def solve_through_cvxpy(program: Program, name: str, options: Mapping[str, Any])
             slacks[here], duals[here] = np.maximum(slacks[here], 0), np.maximum(duals[here], 0)
         else:
             slacks[here] = 0.0 if s is None else np.ravel(solution.primal_vars[s.id])
-    return Answer("solved", values, slacks, duals)
+    return Answer(Verdict.SOLVED, values, slacks, duals)

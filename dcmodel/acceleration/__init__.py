@@ -1,1 +1,0 @@
-"""Devices that speed up several methods."""

@@ -1,0 +1,1 @@
+"""What a point is worth, judged apart from whatever found it."""

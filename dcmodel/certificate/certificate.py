@@ -1,0 +1,52 @@
+"""What a point is worth, judged apart from the method that found it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from dcmodel.certificate.kkt import kkt_residual
+from dcmodel.certificate.model_gap import model_gap
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.model.model import Multipliers
+from dcmodel.model.violation import infeasibility
+from dcmodel.settings import Iterate, Settings
+
+Kind = Literal["global", "d-stationary", "critical"]
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How nearly the returned point meets the optimality conditions.
+
+    Attributes:
+        stationarity: the error in the first-order conditions, relative to the problem's scale.
+        infeasibility: the worst violation of a constraint row, relative to that row's scale.
+        kind: "global" (proved the minimum), "d-stationary" (no direction descends), "critical"
+            (some subgradient of the concave side balances the convex side), or None (not passed).
+    """
+
+    stationarity: float = math.inf
+    infeasibility: float = math.inf
+    kind: Kind | None = None
+
+
+def violation_at(problem: Decomposition, iterate: Iterate) -> float:
+    model = problem.model
+    return infeasibility(model, model.graph.at(iterate.x)) if model.constraints else 0.0
+
+
+def stationarity_at(
+    problem: Decomposition, iterate: Iterate, settings: Settings, exact_prox: bool
+) -> tuple[float, Multipliers | None]:
+    """By the optimality conditions where they can be read off, else by a fresh convex model."""
+    if problem.is_prox_simple:
+        residual, multipliers = kkt_residual(problem, iterate, settings.tol)
+        if exact_prox or residual <= settings.tol:
+            return residual, multipliers
+    try:
+        return model_gap(problem, iterate.x, settings, iterate)
+    except (StepFailed, ProvedInfeasible):
+        return math.inf, iterate.multipliers

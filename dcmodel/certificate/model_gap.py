@@ -1,0 +1,65 @@
+"""Stationarity as the decrease that a fresh convex model of the problem still allows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.linalg.arrays import Array
+from dcmodel.model.model import Multipliers
+from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
+from dcmodel.settings import Iterate, Settings
+from dcmodel.subproblems.expansion import break_ties
+from dcmodel.subproblems.local import LocalModel
+from dcmodel.subproblems.merit import Merit
+
+# A model that lies above the function is trusted far away. Any other has lost its curvature,
+# and is trusted for a move of about the size of x.
+_WEAK, _LOCAL = 1e-5, 1.0
+# (zoom, penalty on the nonconvex rows). Each gives an upper bound on the gap; the first is the
+# best scaled, and the others are tried if it is loose.
+_ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
+
+
+def model_gap(
+    problem: Decomposition, x: Array, settings: Settings, hint: Iterate | None = None
+) -> tuple[float, Multipliers]:
+    """The model's decrease from x over the size of the objective's terms, and its multipliers.
+
+    Rows that x violates are relaxed to meet it, so this says nothing about feasibility. The gap
+    is infinite if x is outside a domain, or if no solver can measure it.
+    """
+    known = hint.multipliers if hint and hint.multipliers else problem.model.no_multipliers()
+    merit = Merit(problem.model, problem.units, settings)
+    here = merit.at(x)
+    if not math.isfinite(here.cost):
+        return math.inf, known
+    scale, most = here.sizes.objective, LOOSE * natural_sizes(problem.model)
+    if (here.sizes.x > most).any():  # far out along a valley, x's own size would excuse any gap
+        scale = min(scale, Sizes(problem.model, here.point, np.fmin(here.sizes.x, most)).objective)
+    hinted = 10 * np.abs(known.stacked)
+    # A published method is judged by the subgradient it would choose itself.
+    point = break_ties(here.point) if settings.accelerate else here.point
+    gap, multipliers = math.inf, known
+    for zoom, strength in _ATTEMPTS:
+        merit.penalties[merit.soft] = np.fmax(strength * scale / here.row_sizes, hinted)[merit.soft]
+        local = LocalModel(merit.expander, point, here.sizes, zoom)
+        terms = merit.terms(local, (_WEAK if local.expansion.majorises else _LOCAL) * here.metric)
+        assert terms.values is not None
+        equalities = merit.expander.origin >= problem.model.inequalities.size
+        met = np.where(equalities, 0.0, np.minimum(terms.values, 0.0))
+        try:
+            step = local.solve(replace(terms, values=met, rough=False), settings)
+        except (ProvedInfeasible, StepFailed):
+            continue
+        bound = (max(step.decrease, 0.0) + step.uncertainty) / scale
+        if bound < gap:
+            gap, multipliers = bound, step.multipliers
+        clear = step.decrease > max(100 * settings.tol * scale, 10 * step.uncertainty)
+        if gap <= settings.tol or (clear and not merit.left_violated(here, step).any()):
+            break
+    return gap, multipliers

@@ -1,0 +1,106 @@
+"""Whether a run has ended at a pole, where the objective falls without limit.
+
+A pole's forces dwarf all others, so relative measures of stationarity pass there, or steps stall.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcmodel.kernels.multivariate import Quotient
+from dcmodel.linalg.arrays import EPSILON, Array
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Point
+from dcmodel.model.model import Model
+from dcmodel.model.sizes import Sizes, variable_sizes
+from dcmodel.model.violation import violations
+
+_MOST_TRIED, _MOST_HELD, _ROUNDS = 5, 200, 4
+# A logarithm gains alike from each like approach, and anything bounded gains less and less.
+# With fewer points, rounding in other steep terms can pass for that.
+_APPROACH, _UNDIMINISHED = np.geomspace(1.0, 0.01, 5), 0.975
+
+
+def falls_into_pole(model: Model, x: Array, tol: float) -> bool:
+    """Whether x is next to a pole that pulls it in, and that no constraint keeps it from."""
+    if not (gaps := list(_gaps(model))):
+        return False
+    point, near = model.graph.at(x), max(tol / 10, 1e-8)
+    sizes = Sizes(model, point, variable_sizes(model, x, floor=1.0))
+    for form, sides in gaps:
+        close = np.flatnonzero(np.abs(form(point.z)) < near * sizes.of(form))
+        for row in _most_pulled(model, point, form, close):
+            gap = form.take(np.array([row]))
+            if any(_plunges(model, _approach(model, point, gap, s, sizes.x)) for s in sides):
+                return True
+    return False
+
+
+def _gaps(model: Model) -> Iterator[tuple[Form, tuple[int, ...]]]:
+    """Forms whose zeros may be poles, each with the signs that it may have."""
+    rows = model.inequalities
+    if rows.domain.any():
+        yield rows.form.take(np.flatnonzero(rows.domain)), (-1,)
+    for node in model.graph.nodes:
+        if isinstance(node.kernel, Quotient):
+            yield node.arg.take(np.arange(1, node.arg.size, 2)), (1, -1)
+
+
+def _most_pulled(model: Model, point: Point, form: Form, rows: Array) -> Array:
+    if rows.size <= _MOST_TRIED:
+        return rows
+    force = np.pad(point.gradient(model.weights), (0, model.graph.size - model.n))
+    pulls = np.nan_to_num(np.abs(form.linear.dot(force) * form(point.z)))[rows]
+    return rows[np.argsort(-pulls)[:_MOST_TRIED]]
+
+
+def _rounding(form: Form, point: Point) -> Array:
+    return EPSILON * (np.sqrt(form.linear.row_squares(point.z**2)) + np.abs(form.offset))
+
+
+def _normal(form: Form, row: int, point: Point) -> Array:
+    return point.gradient(form.row_weights(row, point.z.size))
+
+
+def _approach(model: Model, point: Point, gap: Form, side: int, sizes: Array) -> list[Point]:
+    """Points ever nearer the gap's zero, which slide along the rows in the way; or none."""
+    now = gap(point.z)[0]
+    changes = side * max(abs(now), 1e5 * _rounding(gap, point)[0]) * _APPROACH - now
+    above, level = model.inequalities, model.equalities
+    slack = np.r_[_rounding(above.form, point) * ~above.domain, _rounding(level.form, point)]
+    allowed, normals = violations(model, point) + 100 * slack, [_normal(gap, 0, point)]
+    for _ in range(_ROUNDS):
+        direction = sizes * _changing_only_the_first(np.array(normals) * sizes)
+        if not (changes.any() and np.isfinite(direction).all()):
+            break
+        path = [model.graph.at(point.x + change * direction) for change in changes]
+        amounts = np.max([violations(model, each) for each in path], axis=0)
+        if (amounts <= allowed).all():
+            return path
+        broken = np.flatnonzero((amounts > allowed) & (amounts < np.inf))
+        if not 0 < broken.size <= _MOST_HELD:
+            break
+        normals += [_normal(above.form, row, point) for row in broken[broken < above.size]]
+        normals += [
+            _normal(level.form, i - above.size, point) for i in broken[broken >= above.size]
+        ]
+    return []
+
+
+def _changing_only_the_first(normals: Array) -> Array:
+    """A move that adds one to the first row, and as little as it can to the others."""
+    directions = np.nan_to_num(normals / np.linalg.norm(normals, axis=1, keepdims=True))
+    move = np.linalg.lstsq(directions, np.eye(len(normals))[0], rcond=1e-8)[0]
+    return move / (normals[0] @ move)
+
+
+def _plunges(model: Model, path: list[Point]) -> bool:
+    if not path:
+        return False
+    values = np.array([model.weights @ point.z for point in path])
+    gains = values[:-1] - values[1:]
+    return bool(
+        gains[0] > 1e-9 * abs(values[0]) and (gains[1:] >= _UNDIMINISHED * gains[:-1]).all()
+    )

@@ -1,0 +1,133 @@
+"""Kinks that the methods step over: those of the terms that are subtracted."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.kernels.kernel import Kernel
+from dcmodel.linalg.arrays import Array, generic_vector, largest, rms
+from dcmodel.model.graph import Point
+from dcmodel.model.model import Model
+
+TIE = 1e-6  # an argument this near a kink, relative to its spread, is on it
+_PROBE = 1e-4
+
+
+def subtracted_entries(model: Model) -> Array:
+    """A mask of the entries of z whose growth may lower the objective."""
+    raises, lowers = model.weights > 0, model.weights < 0
+    for node in reversed(model.graph.nodes):
+        if node.arg.level:
+            rows, cols, values = node.arg.linear.triples()
+            output, used = node.start + rows // node.width, values != 0
+            trend = node.directions[rows % node.width] * values
+            along, against = used & (trend >= 0), used & (trend <= 0)
+            up, down = raises[output], lowers[output]
+            raises[cols[(up & along) | (down & against)]] = True
+            lowers[cols[(up & against) | (down & along)]] = True
+    return lowers
+
+
+def _size(problem: Decomposition, x: Array) -> float:
+    return max(problem.size_of(x), 1e-2 * problem.length)
+
+
+def spreads(problem: Decomposition, point: Point, nodes: Iterable[int]) -> Iterator[Array]:
+    """For each node, how far each row's argument moves when x moves by its own size."""
+    sizes = np.abs(point.z) + rms(point.z[problem.n :])
+    sizes[: problem.n] = _size(problem, point.x) * problem.units
+    for index in nodes:
+        node = point.graph.nodes[index]
+        yield np.sqrt(node.arg.linear.row_squares(sizes**2)).reshape(-1, node.width).max(axis=1)
+
+
+def _has_apex(kernel: Kernel) -> bool:
+    """A homogeneous kernel such as quad_over_lin is smooth except at the origin."""
+    return kernel.smooth and kernel.degree == 1
+
+
+def _may_have_kinks(kernel: Kernel) -> bool:
+    return not kernel.smooth or kernel.hides_kinks or _has_apex(kernel)
+
+
+class Ties:
+    """The kernel rows among `subtracted` that are at a kink at x, and the slopes they allow g."""
+
+    def __init__(self, problem: Decomposition, subtracted: Array, x: Array) -> None:
+        self._problem, self._x = problem, x
+        self._rows: list[tuple[int, int, float]] = []  # node, row, tolerance
+        nodes = problem.model.graph.nodes
+        suspects = [
+            index
+            for index, node in enumerate(nodes)
+            if _may_have_kinks(node.kernel) and subtracted[node.outputs].any()
+        ]
+        if not suspects:
+            return
+        self._point, self._size = problem.model.graph.at(x), _size(problem, x)
+        for index, spread in zip(suspects, spreads(problem, self._point, suspects), strict=True):
+            node, u, tolerance = nodes[index], self._point.args[index], TIE * spread
+            if _has_apex(node.kernel):
+                tied = np.abs(u).max(axis=1) <= tolerance
+            else:
+                tied = node.kernel.at_kink(u, tolerance)
+            rows = np.flatnonzero(tied & subtracted[node.outputs])
+            self._rows += [(index, row, tolerance[row]) for row in rows.tolist()]
+
+    def __bool__(self) -> bool:
+        return bool(self._rows)
+
+    @cached_property
+    def _pieces(self) -> list[list[Array] | None]:
+        kernels = [node.kernel for node in self._problem.model.graph.nodes]
+        return [
+            None
+            if kernels[index].smooth
+            else kernels[index].pieces(self._point.args[index][row], tolerance)
+            for index, row, tolerance in self._rows[:64]
+        ]
+
+    def can_list(self, most: int) -> bool:
+        """Whether `slopes(most)` gives the gradient of every active piece."""
+        if self._problem.composite.any() or len(self._rows) > len(self._pieces):
+            return False
+        return math.prod(len(pieces) if pieces else most + 1 for pieces in self._pieces) <= most
+
+    def slopes(self, most: int) -> Iterator[Array]:
+        """Subgradients of g: of every piece if there are few, and otherwise of a sample."""
+        if self.can_list(most):
+            for choice in itertools.product(*(pieces or () for pieces in self._pieces)):
+                yield self._slope(dict(enumerate(choice)))
+            return
+        graph = self._problem.model.graph
+        for direction in self._directions():
+            near = graph.at(self._x + _PROBE * self._size * direction / largest(direction))
+            tied = enumerate(self._rows)
+            yield self._slope({i: near.kernel_gradient(node)[row] for i, (node, row, _) in tied})
+        flips = ({i: piece} for i, pieces in enumerate(self._pieces) for piece in pieces or ())
+        yield from map(self._slope, itertools.islice(flips, most // 2))
+
+    def _directions(self) -> Iterator[Array]:
+        units = self._problem.units
+        downhill = -units * self._problem.f.gradient(self._x)
+        if downhill.any() and np.isfinite(downhill).all():
+            yield units * downhill
+            yield units * downhill * (np.arange(units.size) == np.abs(downhill).argmax())
+        yield units * generic_vector(units.size)
+        yield -units * generic_vector(units.size)
+
+    def _slope(self, choices: dict[int, Array]) -> Array:
+        gradients: dict[int, Array] = {}
+        for tie, piece in choices.items():
+            index, row, _ = self._rows[tie]
+            if index not in gradients:
+                gradients[index] = self._point.kernel_gradient(index).copy()
+            gradients[index][row] = piece
+        weights = -self._problem.model.weights * self._problem.concave
+        return self._point.choosing(gradients).gradient(weights)

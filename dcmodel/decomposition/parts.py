@@ -1,0 +1,144 @@
+"""A model as f(x) + h(x) - g(x) subject to A x = b, and what does not fit that mould."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.decomposition.equalities import Equalities
+from dcmodel.decomposition.scales import natural_length, variable_units
+from dcmodel.linalg.arrays import Array, rms
+from dcmodel.linalg.maps import as_sparse
+from dcmodel.model.graph import Function
+from dcmodel.model.model import Model
+from dcmodel.prox.joint import JointProx
+from dcmodel.prox.rules import find_prox
+
+# The share of the natural length below which the size of x is not taken seriously.
+LEAST_SIZE = 1e-6
+
+
+class Obstacle(NamedTuple):
+    """Why a method does not apply, and the index of the summand or constraint at fault."""
+
+    reason: str
+    summand: int | None = None
+    constraint: int | None = None
+
+
+class Decomposition:
+    """`f` is smooth, `h` has a closed-form prox and holds the simple sets, and `g` is convex.
+
+    Masks over z say where each weighted entry went: `smooth` (f), `concave` (g), `simple` (h),
+    `conic` (convex, with no closed-form prox) or `composite` (kinks over a nonconvex map).
+    `kinked` is `simple` and `conic` together. Masks over the inequalities do the same for rows.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.n = model, model.n
+        weights, curvature = model.weights, model.curvature
+        self.concave = (weights < 0) & curvature.convex
+        self.concave[: self.n] = False
+        self.smooth = (weights != 0) & ~curvature.rough & ~self.concave
+        self.composite = (weights != 0) & curvature.rough & ~curvature.convex
+        self.kinked = kinked = (weights > 0) & curvature.rough & curvature.convex
+
+        rows = model.inequalities
+        self.convex_rows = curvature.of(rows.form).convex
+        self.affine_equalities = curvature.of(model.equalities.form).affine
+        self.equalities = Equalities(model, self.affine_equalities)
+        self.h = self.prox_of(weights * kinked, constrained=True)
+        self.simple, self.conic = kinked & self.h.taken_terms, kinked & ~self.h.taken_terms
+        self.implied_rows = rows.barrier & ~self.h.taken_rows
+        self.implied_rows |= self._inside_box(rows.domain & ~self.h.taken_rows & ~rows.barrier)
+        self.conic_rows = self.convex_rows & ~self.h.taken_rows & ~self.implied_rows
+        self.nonconvex_rows = ~self.convex_rows & ~self.implied_rows
+
+    def prox_of(self, weights: Array, constrained: bool) -> JointProx:
+        """The closed-form part of the given convex terms, with the convex inequalities or not."""
+        rows = self.model.inequalities
+        candidates = self.convex_rows & ~rows.barrier if constrained else np.zeros(rows.size, bool)
+        return find_prox(self.model.graph, weights, rows.form, candidates)
+
+    def _inside_box(self, chosen: Array) -> Array:
+        """Which of the chosen rows hold everywhere in the box, by interval arithmetic."""
+        holds = np.zeros(chosen.size, dtype=bool)
+        if chosen.any():
+            form = self.model.inequalities.form.take(np.flatnonzero(chosen))
+            matrix = as_sparse(form.linear, self.model.graph.size).tocoo()
+            beyond = np.full(self.model.graph.size - self.n, np.inf)
+            lower, upper = np.r_[self.h.lower, -beyond], np.r_[self.h.upper, beyond]
+            worst = matrix.data * np.where(matrix.data > 0, upper[matrix.col], lower[matrix.col])
+            holds[chosen] = np.bincount(matrix.row, worst, form.size) + form.offset <= 0
+        return holds
+
+    @cached_property
+    def f(self) -> Function:
+        return Function(self.model.graph, self.model.weights * self.smooth, self.model.constant)
+
+    @cached_property
+    def g(self) -> Function:
+        return Function(self.model.graph, -self.model.weights * self.concave)
+
+    @cached_property
+    def concave_prox(self) -> JointProx:
+        return self.prox_of(-self.model.weights * self.concave, constrained=False)
+
+    @cached_property
+    def units(self) -> Array:
+        return variable_units(self.model)
+
+    @cached_property
+    def length(self) -> float:
+        """The natural size of x, in `units`."""
+        return natural_length(self.model, self.units)
+
+    def size_of(self, x: Array) -> float:
+        """The size of x in `units`, kept away from zero."""
+        return max(rms(x / self.units), LEAST_SIZE * self.length)
+
+    def extent(self, x: Array) -> float:
+        """The size of x or the natural length, whichever is larger."""
+        return max(self.size_of(x), self.length)
+
+    @cached_property
+    def has_convex_constraints(self) -> bool:
+        return not self.nonconvex_rows.any() and bool(self.affine_equalities.all())
+
+    @cached_property
+    def is_prox_simple(self) -> bool:
+        """Whether f, h, g and A x = b are the whole model."""
+        others = self.conic.any() or self.composite.any() or self.conic_rows.any()
+        return self.has_convex_constraints and not others
+
+    @cached_property
+    def is_convex(self) -> bool:
+        weights = self.model.weights[self.n :]
+        upright = (weights == 0) | ((weights > 0) & self.model.curvature.convex[self.n :])
+        return bool(upright.all() and self.convex_rows.all() and self.affine_equalities.all())
+
+    def first_summand(self, entries: Array) -> int | None:
+        """The index of the first summand with one of the masked entries."""
+        return int(np.argmax(abs(self.model.terms) @ entries > 0)) if entries.any() else None
+
+    def entry_obstacle(self, reason: str, entries: Array) -> Obstacle | None:
+        summand = self.first_summand(entries)
+        return None if summand is None else Obstacle(reason, summand=summand)
+
+    def row_obstacle(self, reason: str, rows: Array, equality: bool = False) -> Obstacle | None:
+        stack = self.model.equalities if equality else self.model.inequalities
+        return Obstacle(reason, constraint=int(stack.owner[rows][0])) if rows.any() else None
+
+    def nonconvex_constraint(self) -> Obstacle | None:
+        reason = "it needs convex constraints"
+        return self.row_obstacle(reason, self.nonconvex_rows) or self.row_obstacle(
+            reason, ~self.affine_equalities, equality=True
+        )
+
+    def not_plain_dc(self) -> Obstacle | None:
+        """What keeps the model from being smooth + convex - convex over a convex set."""
+        return self.nonconvex_constraint() or self.entry_obstacle(
+            "it cannot take a composite term", self.composite
+        )

@@ -1,0 +1,35 @@
+"""Redundant equalities whose right-hand sides disagree, as rounded data make them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.linalg import lsmr
+
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.linalg.arrays import Array, dense, largest, scale_columns, scale_rows
+from dcmodel.linalg.slabs import squares_times
+from dcmodel.model.sizes import natural_sizes
+
+_MOST_DENSE_ENTRIES = 1_000_000
+_ROUNDING = 1e-12
+
+
+def disagreement(problem: Decomposition, most: float) -> Array | None:
+    """What to take from each equality to make them agree.
+
+    None if they do agree, or if one would change by more than `most` of its own size.
+    """
+    rows = problem.equalities
+    if rows.b.size < 2:
+        return None
+    sizes = natural_sizes(problem.model)
+    scales = np.sqrt(squares_times(rows.A, sizes**2)) + np.abs(rows.b)
+    A, b = scale_rows(scale_columns(rows.A, sizes), 1 / scales), rows.b / scales
+    if not np.isfinite(scales).all():
+        return None
+    if b.size * problem.n <= _MOST_DENSE_ENTRIES:
+        fit = np.linalg.lstsq(dense(A), b, rcond=1e-12)[0]
+    else:
+        fit = lsmr(A, b, atol=1e-14, btol=1e-14, maxiter=500)[0]
+    misfit = A @ fit - b
+    return rows.spread(misfit * scales) if _ROUNDING < largest(misfit) <= most else None

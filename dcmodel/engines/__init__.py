@@ -1,0 +1,1 @@
+"""What runs by default in place of the published iterations."""

@@ -1,0 +1,1 @@
+"""The conic engine: few long steps, each a convex subproblem."""

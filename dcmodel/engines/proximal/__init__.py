@@ -1,0 +1,1 @@
+"""The proximal engine: gradient and prox steps, with Newton jumps and working sets."""

@@ -1,0 +1,109 @@
+"""The accelerated form of pDCAe and, with the penalty taken to infinity, of both ALMs."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.engines.proximal.descent import descend
+from dcmodel.engines.proximal.forward_backward import FULL_ACCURACY, ForwardBackward, Landing
+from dcmodel.engines.proximal.multipliers import Estimate, method_of_multipliers
+from dcmodel.engines.proximal.working_set import WorkingSets, suits_working_sets
+from dcmodel.linalg.arrays import Array, largest
+from dcmodel.linalg.slabs import squares_times
+from dcmodel.model.model import Multipliers
+from dcmodel.settings import Iterate, Settings
+
+# The error allowed in the equalities, as a share of the step's length.
+_INEXACTNESS, _INEXACTNESS_IF_SOFT = 1e-2, 0.1
+_LONG = 1e3  # times the step that moves x by its own size
+_CONVEX_STEPS, _ROUGH = 20, 3e-2
+
+
+def accelerated_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+    if suits_working_sets(problem):
+        sets = WorkingSets(problem, settings)
+        x, whole = sets.snapped(x), None
+        while not sets.suit(x):
+            whole = whole or _on_all_variables(problem, x, settings)
+            if (iterate := next(whole, None)) is None:
+                return
+            yield iterate
+            x = iterate.x
+        x = yield from sets.iterates(np.clip(x, problem.h.lower, problem.h.upper))
+    yield from _on_all_variables(problem, x, settings)
+
+
+def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+    stepper, rows = ForwardBackward.of(problem, settings.deadline), problem.equalities
+    if not rows:  # a prox lands inside h's sets, so nothing can be violated
+        for landing, residual in descend(stepper, x):
+            yield Iterate(landing.x, residual, landing.objective, infeasibility=0.0)
+        return
+    if settings.warm is not None:
+        stepper.multipliers = settings.warm.equality[rows.rows] * rows.lengths
+    unpriced = np.zeros(problem.model.inequalities.size)
+    row_units = np.sqrt(squares_times(rows.unit_A, problem.units**2))
+    for point, objective, residual, y in _on_equalities(problem, stepper, x, settings):
+        size = max(problem.size_of(point), 0.05 * largest(point / problem.units))
+        violation = largest(rows.misfit(point) / row_units) / size
+        multipliers = Multipliers(unpriced, rows.spread(y / rows.lengths))
+        yield Iterate(
+            point, max(residual, violation), objective, multipliers, infeasibility=violation
+        )
+
+
+def _on_equalities(
+    problem: Decomposition, stepper: ForwardBackward, x: Array, settings: Settings
+) -> Iterator[Estimate]:
+    step = None
+    # With little curvature to shorten the steps, each projection is a large linear program.
+    costly = not stepper.projects_cheaply
+    if costly and (not problem.f.graph.nodes or stepper.is_nearly_linear(x)):
+        x = yield from method_of_multipliers(stepper, x)
+    elif not problem.f.graph.nodes and not problem.h.taken_terms.any():
+        # Short steps would put variables on their bounds before the costs had a say.
+        step = _LONG * stepper.first_step(x, stepper.force(x))
+    elif settings.cold and settings.warm is None and stepper.g and stepper.h:
+        x, step = yield from _towards_convex_solution(stepper, x)
+    for landing, objective, residual in _projected(stepper, x, step, settings.tol):
+        yield landing.x, objective, residual, landing.multipliers
+
+
+def _towards_convex_solution(
+    stepper: ForwardBackward, x: Array
+) -> Generator[Estimate, None, tuple[Array, float]]:
+    """Steps without g, as in DCA's first subproblem from a zero slope.
+
+    Otherwise g's slope at an arbitrary start helps to decide which vertex the run ends at.
+    """
+    g, stepper.g = stepper.g, None
+    assert g is not None
+    steps = _projected(stepper, x, None, 0.0, jumps=False)
+    for landing, objective, residual in itertools.islice(steps, _CONVEX_STEPS):
+        yield landing.x, objective - g(landing.x), max(residual, _ROUGH), landing.multipliers
+        if residual <= _ROUGH:
+            break
+    stepper.g = g
+    return landing.x, landing.step
+
+
+def _projected(
+    stepper: ForwardBackward, x: Array, step: float | None, tol: float, jumps: bool = True
+) -> Iterator[tuple[Landing, float, float]]:
+    """Landings, with their objectives and residuals, that meet the equalities ever more exactly."""
+    rows, last = stepper.equalities, math.inf
+    inexactness = _INEXACTNESS_IF_SOFT if stepper.softens else _INEXACTNESS
+    assert rows is not None
+    for landing, residual in descend(stepper, x, step, jumps):
+        yield landing, landing.objective - landing.multipliers @ rows.misfit(landing.x), residual
+        if landing.objective > last:  # the errors have begun to drive the steps
+            inexactness /= 2
+        last = landing.objective
+        # While steps are long, meeting the equalities exactly is wasted work.
+        loose = inexactness * min(residual, 0.1) if residual > 100 * tol else 0.0
+        stepper.accuracy = max(loose, FULL_ACCURACY)

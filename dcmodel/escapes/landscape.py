@@ -1,0 +1,49 @@
+"""What escapes and searches need to know about a model, worked out once for all starts."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from dcmodel.certificate.convexity import critical_points_are_global
+from dcmodel.certificate.ties import subtracted_entries
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.escapes.coordinates import BoxQuadratic
+from dcmodel.escapes.neighbours import polyhedral_nodes
+from dcmodel.linalg.arrays import Array
+from dcmodel.model.graph import Function
+
+_MOST_NEIGHBOURS = 8
+# The work, in multiplications per evaluation, that one look at the neighbours may add up to.
+_FIRST_ORDER_WORK, _CONIC_WORK = 1e6, 3e5
+
+
+class Landscape:
+    def __init__(self, problem: Decomposition) -> None:
+        self.problem = problem
+
+    @cached_property
+    def only_global_minima(self) -> bool:
+        return critical_points_are_global(self.problem)
+
+    @cached_property
+    def subtracted(self) -> Array:
+        return subtracted_entries(self.problem.model)
+
+    @cached_property
+    def box(self) -> BoxQuadratic | None:
+        return BoxQuadratic.of(self.problem)
+
+    @cached_property
+    def polyhedral(self) -> list[int]:
+        return polyhedral_nodes(self.problem)
+
+    @cached_property
+    def neighbours(self) -> int:
+        """How many nearly active pieces are worth a convex solve each."""
+        problem, model = self.problem, self.problem.model
+        if not self.polyhedral or not problem.has_convex_constraints:
+            return 0
+        work = Function(model.graph, model.weights).work + 20 * model.graph.size
+        work += sum(stack.form.linear.entries for stack in (model.inequalities, model.equalities))
+        allowed = _FIRST_ORDER_WORK if problem.is_prox_simple else _CONIC_WORK
+        return min(int(allowed // work), _MOST_NEIGHBOURS)

@@ -1,0 +1,116 @@
+"""Pieces of a subtracted polyhedral term that are not active at a point, but nearly are."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.certificate.ties import TIE, spreads
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.kernels.kernel import Elementwise
+from dcmodel.kernels.norms import SumLargest
+from dcmodel.linalg.arrays import TINY, Array, generic_vector, largest
+from dcmodel.model.graph import Node, Point
+
+# Kinks are looked for at these distances, as shares of the argument's size.
+_LADDER = (TIE, *(2.0**power for power in range(-9, 2)))
+
+
+class Piece(NamedTuple):
+    distance: float  # to where it becomes active, relative to the argument's size
+    row: int
+    gradient: Array
+
+
+def _across_kinks(
+    kernel: Elementwise, u: Array, spread: Array, rows: Array, most: int
+) -> Iterator[Piece]:
+    size = np.fmax(spread, np.abs(u[:, 0]))
+    reached = np.array([kernel.at_kink(u, share * size) for share in _LADDER])
+    rungs = reached.argmax(axis=0)  # zero for a tie, and for a row with no kink in reach
+    rows = rows[rungs[rows] > 0]
+    for row in rows[np.argsort(rungs[rows], kind="stable")[:most]]:
+        share = _LADDER[rungs[row]]
+        for gradient in kernel.pieces(u[row], share * size[row]) or ():
+            if (gradient != kernel.slope(u[row])).any():
+                yield Piece(share, row, gradient)
+
+
+def _swaps(kernel: SumLargest, u: Array, spread: Array, rows: Array, most: int) -> Iterator[Piece]:
+    """One of the least of the k largest entries gives its place to one of the next."""
+    count, width = int(np.ceil(kernel.k)), u.shape[1]
+    ranked = np.abs(u) if kernel.absolute else u
+    if count >= width:
+        return
+    order = np.argsort(-ranked, axis=1, kind="stable")
+    ranked = np.take_along_axis(ranked, order, axis=1) / np.fmax(spread, TINY)[:, None]
+    gaps = ranked[rows, count - 1] - ranked[rows, count]
+    pairs = itertools.product(range(count)[::-1][:most], range(count, width)[:most])
+    nearest = sorted(pairs, key=lambda pair: pair[1] - pair[0])[:most]
+    for row in rows[np.argsort(gaps, kind="stable")[:most]]:
+        active = np.abs(kernel.gradient(u[row, None])[0])
+        signs = np.where(kernel.absolute & (u[row] < 0), -1.0, 1.0)
+        for leaving, entering in nearest:
+            gradient, swapped = active.copy(), order[row, [leaving, entering]]
+            gradient[swapped] = active[swapped[::-1]]
+            yield Piece(ranked[row, leaving] - ranked[row, entering], row, signs * gradient)
+
+
+_FINDERS: dict[type, Callable[[Any, Array, Array, Array, int], Iterator[Piece]]] = {
+    Elementwise: _across_kinks,
+    SumLargest: _swaps,
+}
+
+
+def _finder(node: Node) -> Callable[..., Iterator[Piece]] | None:
+    return next((find for kind, find in _FINDERS.items() if isinstance(node.kernel, kind)), None)
+
+
+def polyhedral_nodes(problem: Decomposition) -> list[int]:
+    """The subtracted nodes whose other pieces can be listed."""
+    model = problem.model
+    return [
+        index
+        for index, node in enumerate(model.graph.nodes)
+        if node.kernel.polyhedral and (model.weights[node.outputs] < 0).any() and _finder(node)
+    ]
+
+
+def _frozen(weights: Array, point: Point, nodes: list[int]) -> Array:
+    """The weights on z once each subtracted row is replaced by the piece chosen at the point."""
+    frozen = np.array(weights)
+    for index in nodes:
+        node = point.graph.nodes[index]
+        subtracted = np.minimum(weights[node.outputs], 0.0)
+        frozen[node.outputs] -= subtracted
+        pulled = subtracted[:, None] * point.kernel_gradient(index)
+        node.arg.linear.add_transposed(frozen, pulled.ravel())
+    return frozen
+
+
+def nearby_pieces(problem: Decomposition, nodes: list[int], x: Array, most: int) -> Iterator[Array]:
+    """Pieces of the objective that differ from the active one in one row, nearest first.
+
+    Each is given by its weights on z, and up to a constant it lies above the objective.
+    """
+    graph, weights, units = problem.model.graph, problem.model.weights, problem.units
+    # Of entries that are equal, such as zeros, the one that the smooth part pulls on hardest wins.
+    downhill = -units * problem.f.gradient(x)
+    if not 0 < largest(downhill) < np.inf:
+        downhill = generic_vector(x.size)
+    point = graph.at(x + 0.1 * TIE * problem.size_of(x) * units * downhill / largest(downhill))
+    if not np.isfinite(point.z).all():
+        point = graph.at(x)
+    found: list[tuple[Piece, int]] = []
+    for index, spread in zip(nodes, spreads(problem, point, nodes), strict=True):
+        node = graph.nodes[index]
+        find, rows = _finder(node), np.flatnonzero(weights[node.outputs] < 0)
+        assert find is not None
+        found += [(p, index) for p in find(node.kernel, point.args[index], spread, rows, most)]
+    for piece, index in sorted(found, key=lambda pair: pair[0].distance)[:most]:
+        gradient = point.kernel_gradient(index).copy()
+        gradient[piece.row] = piece.gradient
+        yield _frozen(weights, point.choosing({index: gradient}), nodes)

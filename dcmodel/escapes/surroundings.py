@@ -1,0 +1,265 @@
+"""Descent that a method cannot see from a critical point: other pieces, saddles and jumps."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from dcmodel.algorithms.steps import natural_step
+from dcmodel.certificate.ties import Ties
+from dcmodel.dispatch import default_iterates
+from dcmodel.engines.proximal.descent import descend
+from dcmodel.engines.proximal.forward_backward import ForwardBackward
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.escapes.landscape import Landscape
+from dcmodel.escapes.neighbours import nearby_pieces
+from dcmodel.kernels.elementwise import Kink
+from dcmodel.linalg.arrays import Array, generic_vector, norm
+from dcmodel.model.graph import Function
+from dcmodel.model.model import Multipliers
+from dcmodel.model.sizes import Sizes, scale_free
+from dcmodel.model.violation import infeasibility, violations
+from dcmodel.settings import Settings
+from dcmodel.subproblems.convex import ConvexProx
+from dcmodel.subproblems.expansion import Expander
+from dcmodel.subproblems.local import LocalModel, Terms
+
+_NUDGE = 1e-3
+_STRETCHES = (1e3, 1e6, 1e9, 1e12)
+_SMALL_MODEL = 100
+_SMALL_WORK = 1e5
+_CHAINS, _PATIENCE = 32, 25
+_FEWEST_TOUCHING = 3
+_LEAST_FORCE = 1e-3  # of a touching row, as a share of the largest
+# A jump minimises its piece for this many steps, or in one this much longer than natural.
+_JUMP_STEPS, _JUMP_LENGTH = 10, 1e3
+
+
+class Reached(Protocol):
+    """The end of a run."""
+
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def objective(self) -> float: ...
+
+    @property
+    def multipliers(self) -> Multipliers | None: ...
+
+
+class Surroundings:
+    """Points near a certified run's end from which a new run may reach a lower value.
+
+    `generic` says that the run began at a point with no symmetry. Such runs almost never end
+    on a saddle, so only small models are checked for one.
+    """
+
+    def __init__(
+        self, landscape: Landscape, run: Reached, settings: Settings, generic: bool
+    ) -> None:
+        self._landscape, self._run, self._settings = landscape, run, settings
+        self._problem = problem = landscape.problem
+        self._generic = generic
+        self._most_pieces = 64 if problem.is_prox_simple else 16
+        self._all_tried = False
+
+    @cached_property
+    def _ties(self) -> Ties:
+        return Ties(self._problem, self._landscape.subtracted, self._run.x)
+
+    @cached_property
+    def margin(self) -> float:
+        """The least fall in the objective that is not rounding or tolerance."""
+        model, run = self._problem.model, self._run
+        terms = float(np.abs(model.weights) @ np.abs(model.graph.at(run.x).z))
+        share = 1e-4 if self._problem.is_prox_simple else 1.0
+        return share * self._settings.tol * terms + 1e-14 * abs(model.constant)
+
+    @property
+    def every_piece_checked(self) -> bool:
+        """Whether `other_pieces`, once exhausted, has covered all the active pieces."""
+        return not self._ties or (self._all_tried and self._ties.can_list(self._most_pieces))
+
+    def exits(self) -> Iterator[Array]:
+        """Points that show the run's end not to be a local minimum."""
+        yield from self.other_pieces()
+        yield from self._stretched()
+        yield from self._past_a_saddle()
+
+    def _stretched(self) -> Iterator[Array]:
+        """Variables with no scale may be so small that a convex model misses their terms."""
+        problem, x = self._problem, self._run.x
+        if problem.is_prox_simple or not (free := scale_free(problem.model)).any():
+            return
+        model, tol = problem.model, self._settings.tol
+        for factor in _STRETCHES:
+            far = model.graph.at(np.where(free, factor * x, x))
+            # Stretching magnifies rounding errors too, so only a large fall counts.
+            bar = self._run.objective - math.sqrt(tol) * Sizes(model, far).objective
+            if model.value_at(far) < bar and infeasibility(model, far) <= tol:
+                yield far.x
+                return
+
+    def other_pieces(self) -> Iterator[Array]:
+        """The end of a step with another subgradient of g, wherever that step descends."""
+        if not self._ties or not self._problem.has_convex_constraints:
+            return
+        step, failed = self._stepper(), False
+        for slope in self._ties.slopes(self._most_pieces):
+            self._settings.deadline.check()
+            try:
+                x = step(slope)
+            except (StepFailed, ProvedInfeasible):
+                failed = True
+                continue
+            if self._is_lower(x):
+                yield x
+        self._all_tried = not failed
+
+    def jumps(self) -> Iterator[Array]:
+        """Lower points beyond a barrier: by coordinate moves, or on a nearly active piece."""
+        landscape, x = self._landscape, self._run.x
+        if landscape.box:
+            moved = landscape.box.improved(x, _CHAINS, _PATIENCE, self._settings.deadline)
+            if self._is_lower(moved):
+                yield moved
+        if not landscape.neighbours:
+            return
+        minimise = self._descent if self._problem.is_prox_simple else self._subproblem
+        for piece in nearby_pieces(self._problem, landscape.polyhedral, x, landscape.neighbours):
+            self._settings.deadline.check()
+            try:
+                moved = minimise(piece)
+            except (StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
+                continue
+            if self._is_lower(moved):
+                yield moved
+
+    @property
+    def is_jammed(self) -> bool:
+        """Whether nonconvex rows hold a small model fast.
+
+        In a packing, the start's arbitrary jitter decides the arrangement, and no small move
+        changes it.
+        """
+        problem, prices = self._problem, self._run.multipliers
+        if prices is None or problem.n > _SMALL_MODEL:
+            return False
+        forces = prices.inequality[problem.nonconvex_rows]
+        touching = np.count_nonzero(forces > _LEAST_FORCE * forces.max(initial=0.0))
+        return bool(touching >= max(_FEWEST_TOUCHING, problem.n / 5))
+
+    def _is_lower(self, x: Array) -> bool:
+        """Whether x is lower by more than an inexact step gains from breaking constraints."""
+        model, prices = self._problem.model, self._run.multipliers
+        point = model.graph.at(x)
+        value = model.value_at(point)
+        if prices is not None and self._problem.has_convex_constraints:
+            value += np.abs(prices.stacked) @ violations(model, point)
+        return bool(value < self._run.objective - self.margin)
+
+    def _descent(self, piece: Array) -> Array:
+        """A short run of first-order steps on a piece."""
+        problem, x, model = self._problem, self._run.x, self._problem.model
+        g = Function(model.graph, model.weights * ~problem.concave - piece)
+        stepper = replace(ForwardBackward.of(problem), g=g)
+        for landing, residual in itertools.islice(descend(stepper, x), _JUMP_STEPS):
+            x = landing.x
+            if residual <= self._settings.tol:
+                break
+        return x
+
+    def _subproblem(self, piece: Array) -> Array:
+        """The minimum of a piece's convex model."""
+        problem, x, model = self._problem, self._run.x, self._problem.model
+        expander = Expander(model, piece, problem.convex_rows, problem.affine_equalities)
+        point, step = model.graph.at(x), _JUMP_LENGTH * natural_step(problem, x) * problem.units**2
+        local = LocalModel(expander, point, Sizes(model, point))
+        return x + local.solve(Terms(1 / step), self._settings).move
+
+    def _stepper(self) -> Callable[[Array], Array]:
+        problem, x = self._problem, self._run.x
+        if problem.is_prox_simple:
+            stepper, gradient = ForwardBackward.of(problem), problem.f.gradient(x)
+            return lambda slope: (
+                stepper.advance(x, slope, stepper.first_step(x, gradient - slope)).x
+            )
+        weights = problem.model.weights * ~problem.concave
+        rows = problem.convex_rows, problem.affine_equalities
+        prox = ConvexProx(problem.model, weights, self._settings, *rows)
+        step = natural_step(problem, x) * problem.units**2
+        return lambda slope: prox.solve(x, step, -slope)[0]
+
+    def _may_be_a_saddle(self) -> bool:
+        problem = self._problem
+        if not self.every_piece_checked and not problem.is_prox_simple:
+            return True
+        if not (problem.is_prox_simple and problem.n <= _SMALL_MODEL):
+            return not self._generic and not self._is_sharp()
+        if problem.f.work + problem.g.work > _SMALL_WORK:
+            return not self._generic
+        x, h = self._run.x, problem.h
+        held = np.zeros(x.size, dtype=bool)
+        if not problem.equalities and not h.coupled.any():
+            # An entry that a small push leaves on its bound or kink cannot take part.
+            force = problem.f.gradient(x) - problem.g.gradient(x)
+            step = _NUDGE * natural_step(problem, x) * problem.units**2
+            push = 1e-3 * _NUDGE * problem.size_of(x) * problem.units
+            landed = [h.prox(x - step * force + side * push, step) for side in (1, -1)]
+            held = (landed[0] == x) & (landed[1] == x)
+        if held.all():
+            return False
+        basis = np.diag(problem.units)[:, ~held]
+        bend = problem.f.hessian_product(x, basis) - problem.g.hessian_product(x, basis)
+        if not np.isfinite(bend).all():
+            return True
+        values = np.linalg.eigvalsh(basis.T @ bend)
+        # With no curvature along some direction, a higher derivative may still descend.
+        return bool(values[0] <= 1e-9 * values[-1])
+
+    def _is_sharp(self) -> bool:
+        """Whether far more kinks bear on x than it has entries, which leaves no room to curve."""
+        found, nodes = self._run.multipliers, self._problem.model.graph.nodes
+        kinks = 0
+        for index, slopes in found.subgradients.items() if found else ():
+            if isinstance(kernel := nodes[index].kernel, Kink):
+                low, high = kernel.slopes
+                kinks += int(((slopes > low + 1e-3) & (slopes < high - 1e-3)).sum())
+        return kinks >= 2 * self._problem.n
+
+    def _past_a_saddle(self) -> Iterator[Array]:
+        """Nudge x each way and watch the method: at a minimum it comes back."""
+        problem, run = self._problem, self._run
+        if not self._may_be_a_saddle():
+            return
+        size = _NUDGE * problem.extent(run.x)
+        nudge = size * problem.units * generic_vector(problem.n)
+        for side in (1, -1):
+            x = np.clip(run.x + side * nudge, problem.h.lower, problem.h.upper)
+            if math.isfinite(problem.model.value(x)) and (x != run.x).any():
+                with contextlib.suppress(StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
+                    yield from self._if_it_leaves(x, size)
+
+    def _if_it_leaves(self, x: Array, size: float) -> Iterator[Array]:
+        problem, run = self._problem, self._run
+        settings = replace(self._settings, warm=run.multipliers)
+        iterates = default_iterates(problem, x, settings)
+        for iterate in itertools.islice(iterates, 40 if problem.is_prox_simple else 10):
+            settings.deadline.check()
+            distance = norm((iterate.x - run.x) / problem.units)
+            if distance < 0.02 * size:
+                return
+            lower = self._is_lower(iterate.x)
+            if lower and (problem.has_convex_constraints or distance > 10 * size * problem.n**0.5):
+                yield iterate.x
+                return
+            if iterate.residual < 1e-3 * settings.tol:
+                return

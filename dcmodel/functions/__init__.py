@@ -1,1 +1,0 @@
-"""Kernels, linear maps, the graph and the numerical model. Nothing here imports CVXPY."""

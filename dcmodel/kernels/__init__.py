@@ -1,0 +1,1 @@
+"""One nonlinear function each: its value, derivatives, prox and cone."""

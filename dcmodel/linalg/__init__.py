@@ -1,0 +1,1 @@
+"""Arrays, matrices, linear maps and factorisations."""

@@ -1,0 +1,95 @@
+"""Factorisations of symmetric matrices, kept for reuse."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from dcmodel.linalg.arrays import Array, Sparse, Step
+from dcmodel.linalg.slabs import squares_times
+
+_MOST_FILL = 30_000_000
+
+
+class SparseFactor:
+    """Solves with a sparse positive definite matrix. Unlike SciPy's factor, it can be pickled."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._matrix = sp.csc_array(matrix)
+        options = {"SymmetricMode": True}
+        self._lu = splu(self._matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SparseFactor, (self._matrix,)
+
+    def __call__(self, rhs: Array) -> Array:
+        return self._lu.solve(rhs)
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def gram_entries(matrix: Sparse) -> float:
+    """A bound on the entries of matrix @ matrix.T."""
+    counts = np.diff(matrix.tocsc().indptr)
+    return float(np.square(counts, dtype=float).sum())
+
+
+def is_tangled(matrix: Sparse) -> bool:
+    """Whether two hops, from row to row through shared columns, reach most of the rows."""
+    reached = np.zeros(matrix.shape[0])
+    reached[reached.size // 2] = 1.0
+    for _ in range(2):
+        reached = np.sign(squares_times(matrix, squares_times(matrix.T, reached)))
+    return bool(2 * reached.sum() > reached.size)
+
+
+def narrow_order(matrix: Sparse) -> tuple[Array, int]:
+    """An order that keeps a symmetric matrix near its diagonal, and the size of that envelope."""
+    side = matrix.shape[0]
+    pattern = sp.csr_array(matrix.astype(bool, copy=False) + sp.eye_array(side, dtype=bool))
+    order, place = reverse_cuthill_mckee(pattern, symmetric_mode=True), np.empty(side, dtype=int)
+    place[order] = np.arange(side)
+    heights = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    return order, int(heights.sum())
+
+
+def factors_sparsely(matrix: Sparse) -> bool:
+    """Whether a symmetric matrix has a narrow envelope, which bounds the fill of its factor.
+
+    Those that do not are well connected, and conjugate gradients tend to suit them.
+    """
+    side, envelope = matrix.shape[0], narrow_order(matrix)[1]
+    return bool(envelope <= min(_MOST_FILL, max(side * side / 10, 100_000)))
+
+
+def conjugate_gradients(
+    product: Any, preconditioner: Any, rhs: Array, tolerance: float, limit: int
+) -> Array:
+    shape = (rhs.size, rhs.size)
+    matrix, inverse = (LinearOperator(shape, f, dtype=float) for f in (product, preconditioner))
+    return cg(matrix, rhs, rtol=tolerance, maxiter=limit, M=inverse)[0]
+
+
+class Metric:
+    """Splits steps into a size and a shape, so that multiples of one shape share a factor."""
+
+    def __init__(self, step: Step) -> None:
+        self.shape: Step = step / np.max(step)
+
+    def size_of(self, step: Step) -> float | None:
+        """The number that takes `shape` to `step`, if there is one."""
+        ratios = step / self.shape
+        if np.ndim(ratios) == 0:
+            return float(ratios)
+        low, high = ratios.min(), ratios.max()
+        return float(high) if high - low <= 1e-14 * high else None

@@ -1,0 +1,166 @@
+"""Constant matrices, with the facts about them that are worth computing once."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from dcmodel.limits import check_expansion
+from dcmodel.linalg.arrays import Array, Sparse, dense, digest, generic_vector
+from dcmodel.linalg.slabs import squares_times
+
+_SMALL_SIDE = 400
+_WORTH_REMEMBERING = 100_000  # entries
+
+
+class _Recent:
+    """The last few products with a large matrix. A method, the certificate and the search for
+    an escape all evaluate the same point, and each would cost a pass over the data."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._pairs: tuple[tuple[Array, Array], ...] = ()
+
+    def product(self, matrix: Sparse, v: Array) -> Array:
+        if v.ndim > 1:
+            return matrix @ v
+        for known, product in self._pairs:
+            if known[0] == v[0] and (known == v).all():
+                return product.copy()
+        product = matrix @ v if v.any() else np.zeros(matrix.shape[0])
+        self._pairs = ((v.copy(), product.copy()), *self._pairs)[: self._count]
+        return product
+
+
+class Matrix:
+    """A dense or compressed sparse matrix. It is shared, and never copied or changed."""
+
+    def __init__(self, array: Sparse) -> None:
+        compressed = isinstance(array, np.ndarray) or array.format in ("csr", "csc")
+        self._array = array if compressed else array.tocsr()
+        self.shape: tuple[int, int] = array.shape
+        costly = self.entries >= max(_WORTH_REMEMBERING, 4 * sum(self.shape))
+        self._recent: _Recent | None = _Recent(2) if costly else None
+        self._recent_transposed: _Recent | None = _Recent(1) if costly else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the transpose, which a pickle would store as a second copy."""
+        return {name: value for name, value in vars(self).items() if name != "_transposed"}
+
+    @property
+    def array(self) -> Sparse:
+        return self._array
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self._array, np.ndarray)
+
+    @property
+    def entries(self) -> int:
+        return int(self._array.size)
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self._array.T
+
+    @cached_property
+    def by_rows(self) -> Sparse:
+        """The array in a format whose rows are quick to take."""
+        return self.array if self.is_dense else self.array.tocsr()
+
+    def dot(self, v: Array) -> Array:
+        return self._recent.product(self._array, v) if self._recent else self._array @ v
+
+    def transpose_dot(self, y: Array) -> Array:
+        if self._recent_transposed:
+            return self._recent_transposed.product(self._transposed, y)
+        return self._transposed @ y
+
+    def columns(self, indices: Array) -> Matrix:
+        array = self.array
+        return Matrix(array.take(indices, axis=1) if self.is_dense else array[:, indices])
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """The product with a generic vector, which tells matrices apart."""
+        return digest(self.dot(generic_vector(self.shape[1])))
+
+    @cached_property
+    def column_squares(self) -> Array:
+        """The squared length of each column."""
+        if self.is_dense:
+            return np.einsum("ij,ij->j", self._array, self._array)
+        return squares_times(self._transposed, np.ones(self.shape[0]))
+
+    @cached_property
+    def norm(self) -> float:
+        """The largest singular value."""
+        rows, columns = self.shape
+        if self.entries == 0 or not self.column_squares.any():
+            return 0.0
+        tall = self._array if rows >= columns else self._transposed
+        side = min(rows, columns)
+        if side <= _SMALL_SIDE:
+            return float(np.sqrt(np.linalg.eigvalsh(dense(tall.T @ tall))[-1]))
+        gram = LinearOperator((side, side), lambda v: tall.T @ (tall @ v), dtype=float)
+        top = eigsh(gram, 1, tol=1e-4, v0=generic_vector(side), return_eigenvectors=False)
+        return float(np.sqrt(top[0]))
+
+
+class RepeatedMatrix(Matrix):
+    """The map X -> M @ X (or X -> X @ M') on flattened X, without its Kronecker product."""
+
+    def __init__(self, factor: Matrix, copies: int, on_left: bool) -> None:
+        self._factor, self._copies, self._on_left = factor, copies, on_left
+        self.shape = (factor.shape[0] * copies, factor.shape[1] * copies)
+
+    @cached_property
+    def array(self) -> Sparse:
+        check_expansion(self.entries, "a product with a matrix expression")
+        pair = (sp.csr_array(self._factor.array), sp.eye_array(self._copies))
+        return sp.csr_array(sp.kron(*(pair if self._on_left else pair[::-1]), format="csr"))
+
+    @property
+    def is_dense(self) -> bool:
+        return False
+
+    @property
+    def entries(self) -> int:
+        return self._factor.entries * self._copies
+
+    def columns(self, indices: Array) -> Matrix:
+        """Still a repeated matrix, if the columns are whole rows of X."""
+        copies = self._copies
+        rows = indices[::copies] // copies
+        if self._on_left and np.array_equal(
+            indices, (rows[:, None] * copies + np.arange(copies)).ravel()
+        ):
+            return RepeatedMatrix(self._factor.columns(rows), copies, True)
+        return super().columns(indices)
+
+    def _times(self, factor: Sparse, v: Array) -> Array:
+        inner, extra = factor.shape[1], v.shape[1:]
+        if self._on_left:
+            return (factor @ v.reshape(inner, -1)).reshape(-1, *extra)
+        by_inner = v.reshape(self._copies, inner, -1).swapaxes(0, 1).reshape(inner, -1)
+        product = (factor @ by_inner).reshape(factor.shape[0], self._copies, -1)
+        return product.swapaxes(0, 1).reshape(-1, *extra)
+
+    def dot(self, v: Array) -> Array:
+        return self._times(self._factor.array, v)
+
+    def transpose_dot(self, y: Array) -> Array:
+        return self._times(self._factor.array.T, y)
+
+    @cached_property
+    def column_squares(self) -> Array:
+        spread = np.repeat if self._on_left else np.tile
+        return spread(self._factor.column_squares, self._copies)
+
+    @cached_property
+    def norm(self) -> float:
+        return self._factor.norm

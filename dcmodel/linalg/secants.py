@@ -1,0 +1,35 @@
+"""The limited-memory BFGS estimate of an inverse Hessian."""
+
+from __future__ import annotations
+
+from collections import deque
+
+from dcmodel.linalg.arrays import Array, Step
+
+
+class Secants:
+    """Recent moves and the changes of gradient they caused, over a diagonal first guess."""
+
+    def __init__(self, guess: Step, memory: int) -> None:
+        self._guess = guess
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
+
+    def add(self, move: Array, change: Array) -> None:
+        """The pair must show positive curvature."""
+        self._pairs.append((move, change, float(move @ change)))
+
+    def clear(self) -> None:
+        self._pairs.clear()
+
+    def times(self, v: Array) -> Array:
+        shares = []
+        for move, change, bend in reversed(self._pairs):
+            shares.append(move @ v / bend)
+            v = v - shares[-1] * change
+        v = self._guess * v
+        if self._pairs:
+            _, change, bend = self._pairs[-1]
+            v *= bend / (change @ (self._guess * change))
+        for (move, change, bend), share in zip(self._pairs, reversed(shares), strict=True):
+            v += (share - change @ v / bend) * move
+        return v

@@ -1,0 +1,138 @@
+"""Forms: vectors that are affine in z, the variables followed by the outputs of atoms."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.linalg.arrays import Array, digest, filled
+from dcmodel.linalg.maps import Block, Linear, Pick, combine
+from dcmodel.linalg.matrices import Matrix
+
+_FEW_PARTS = 4
+
+
+class Form:
+    """sum(parts)(z) + offset.
+
+    `level` counts the atoms nested inside (0 means affine in the variables), and `rough` says
+    that one of them has kinks. Parts are merged only on demand, so long sums stay cheap.
+    """
+
+    def __init__(
+        self, parts: Sequence[Linear], offset: Array, level: int = 0, rough: bool = False
+    ) -> None:
+        self.parts, self.offset, self.level, self.rough = tuple(parts), offset, level, rough
+        self.size = offset.size
+
+    @staticmethod
+    def constant(values: Array) -> Form:
+        return Form((), np.asarray(values, dtype=float).ravel())
+
+    @staticmethod
+    def columns(start: int, size: int, level: int = 0, rough: bool = False) -> Form:
+        pick = Pick(np.arange(start, start + size), filled(size, 1.0))
+        return Form((pick,), filled(size, 0.0), level, rough)
+
+    @staticmethod
+    def sum(forms: Sequence[Form]) -> Form:
+        offset = forms[0].offset.copy()
+        for form in forms[1:]:
+            offset += form.offset
+        return Form([part for form in forms for part in form.parts], offset, *_flags(forms))
+
+    @staticmethod
+    def stack(forms: Sequence[Form]) -> Form:
+        if len(forms) == 1:
+            return forms[0]
+        offset = np.concatenate([np.zeros(0), *(form.offset for form in forms)])
+        picks = [f.parts[0] for f in forms if len(f.parts) == 1 and isinstance(f.parts[0], Pick)]
+        if forms and len(picks) == len(forms):
+            cols, scale = zip(*((pick.cols, pick.scale) for pick in picks), strict=True)
+            return Form([Pick(np.concatenate(cols), np.concatenate(scale))], offset, *_flags(forms))
+        starts = np.cumsum([0, *(form.size for form in forms)])
+        placed = [(int(starts[i]), part) for i, form in enumerate(forms) for part in form.parts]
+        return Form([combine(placed, offset.size)] if placed else [], offset, *_flags(forms))
+
+    @cached_property
+    def linear(self) -> Linear:
+        return combine([(0, part) for part in self.parts], self.size)
+
+    def __call__(self, z: Array) -> Array:
+        return self.linear.dot(z) + self.offset
+
+    def row_weights(self, row: int, width: int) -> Array:
+        """One row, without its constant, as weights on a z of this width."""
+        weights = np.zeros(width)
+        self.linear.add_transposed(weights, 1.0 * (np.arange(self.size) == row))
+        return weights
+
+    def _with(self, parts: Sequence[Linear], offset: Array) -> Form:
+        return Form(parts, offset, self.level, self.rough)
+
+    @property
+    def _few_parts(self) -> Sequence[Linear]:
+        return self.parts if len(self.parts) <= _FEW_PARTS else (self.linear,)
+
+    def merged(self) -> Form:
+        return self._with([self.linear], self.offset)
+
+    def take(self, rows: Array) -> Form:
+        if rows.size == self.size and (rows == np.arange(self.size)).all():
+            return self
+        return self._with([part.take(rows) for part in self._few_parts], self.offset[rows])
+
+    def scaled(self, factor: Array | float) -> Form:
+        if isinstance(factor, np.ndarray) and factor.size and (factor == factor.flat[0]).all():
+            factor = float(factor.flat[0])
+        if not isinstance(factor, np.ndarray) and factor == 1:
+            return self
+        return self._with([part.scaled(factor) for part in self._few_parts], self.offset * factor)
+
+    def shifted(self, constant: Array | float) -> Form:
+        return self._with(self.parts, self.offset + constant)
+
+    def minus(self, other: Form) -> Form:
+        return Form.sum([self, other.scaled(-1.0)])
+
+    def after(self, matrix: Matrix) -> Form:
+        """matrix @ self."""
+        if self.size == 0:
+            return Form.constant(np.zeros(matrix.shape[0]))
+        offset = matrix.dot(self.offset) if self.offset.any() else np.zeros(matrix.shape[0])
+        return self._with([part.after(matrix) for part in self._few_parts], offset)
+
+    def weighted_sum(self, weights: Array) -> Form:
+        return self.after(Matrix(weights[None, :]))
+
+    def row_sums(self, width: int) -> Form:
+        """The sum of each run of `width` entries."""
+        if width == 1:
+            return self
+        if width == self.size:
+            return self.weighted_sum(np.ones(width))
+        starts = np.arange(0, self.size + 1, width)
+        return self.after(Matrix(sp.csr_array((np.ones(self.size), np.arange(self.size), starts))))
+
+    def moved(self, new_column: Array) -> Form:
+        """The same form after z is renumbered. A column numbered -1 must have no effect."""
+        if self.level == 0:
+            return self
+        linear = self.linear
+        cols = new_column[linear.cols]
+        if isinstance(linear, Block) and (cols < 0).any():
+            kept = np.flatnonzero(cols >= 0)
+            linear = Block(Matrix(linear.matrix.array[:, kept]), cols[kept], linear.factor)
+            return self._with([linear] if kept.size else [], self.offset)
+        return self._with([linear.moved(np.maximum(cols, 0))], self.offset)
+
+    def key(self) -> Hashable:
+        """Equal for forms that are the same map."""
+        return self.linear.key(), digest(self.offset + 0.0)
+
+
+def _flags(forms: Sequence[Form]) -> tuple[int, bool]:
+    return max((form.level for form in forms), default=0), any(form.rough for form in forms)

@@ -1,0 +1,245 @@
+"""Expression graphs: kernels applied to forms, with values and derivatives at a point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcmodel.kernels.kernel import Kernel
+from dcmodel.kernels.multivariate import QuadraticForm
+from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.maps import Pick, touched
+from dcmodel.model.forms import Form
+
+# Nodes this small are batched with their like, so that a Python loop costs one NumPy call.
+_BATCHED_ENTRIES = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A kernel applied to each run of `width` entries of `arg`, writing z[start:stop].
+
+    `directions` holds, per entry of a run, +1 or -1 where the kernel is known to rise or fall
+    with it, and 0 elsewhere.
+    """
+
+    kernel: Kernel
+    arg: Form
+    directions: Array
+    start: int
+
+    @cached_property
+    def width(self) -> int:
+        return self.directions.size
+
+    @cached_property
+    def rows(self) -> int:
+        return self.arg.size // self.width
+
+    @cached_property
+    def outputs(self) -> slice:
+        return slice(self.start, self.start + self.rows)
+
+    def entries(self, rows: Array) -> Array:
+        """Where in `arg` the given rows lie."""
+        return (rows[:, None] * self.width + np.arange(self.width)).ravel()
+
+    def take(self, rows: Array) -> Node:
+        if rows.size == self.rows:
+            return self
+        return replace(self, arg=self.arg.take(self.entries(rows)))
+
+
+class Graph:
+    """Nodes in evaluation order, over `n` variables."""
+
+    def __init__(self, n: int, nodes: Sequence[Node]) -> None:
+        self.n, self.nodes = n, tuple(nodes)
+        self.size = nodes[-1].outputs.stop if nodes else n
+        self.is_nested = any(node.arg.level for node in nodes)
+
+    def at(self, x: Array) -> Point:
+        z = np.empty(self.size)
+        z[: self.n] = x
+        args = []
+        for node in self.nodes:
+            u = node.arg(z).reshape(-1, node.width)
+            z[node.outputs] = node.kernel.value(u)
+            args.append(u)
+        return Point(self, z, args)
+
+    def needed_by(self, outputs: Array) -> Array:
+        """A mask of the entries of z that the masked outputs depend on."""
+        needed = outputs.copy()
+        for node in reversed(self.nodes):
+            rows = needed[node.outputs]
+            if node.arg.level and rows.any():
+                needed[touched(node.arg.linear, np.repeat(rows, node.width))] = True
+        return needed
+
+    def reduced(self, outputs: Array) -> tuple[Graph, Array]:
+        """The batched graph that computes the masked outputs, and the new place of each entry
+        of z (-1 if dropped)."""
+        needed = self.needed_by(outputs)
+        batches: dict[Hashable, list[tuple[Node, Array]]] = {}
+        for node in self.nodes:
+            rows = np.flatnonzero(needed[node.outputs])
+            if rows.size:
+                batches.setdefault(_batch_key(node), []).append((node, rows))
+        place = np.full(self.size, -1)
+        place[: self.n] = np.arange(self.n)
+        nodes, start = [], self.n
+        for members in sorted(batches.values(), key=lambda members: members[0][0].arg.level):
+            arg = Form.stack([node.take(rows).arg for node, rows in members]).moved(place)
+            nodes.append(replace(members[0][0], arg=arg, start=start))
+            for node, rows in members:
+                place[node.start + rows] = np.arange(start, start + rows.size)
+                start += rows.size
+        return Graph(self.n, nodes), place
+
+
+def _batch_key(node: Node) -> Hashable:
+    linear = node.arg.linear
+    if linear.entries > _BATCHED_ENTRIES:
+        return node
+    shape = (node.arg.level, node.arg.rough, isinstance(linear, Pick))
+    return node.kernel, node.directions.tobytes(), shape
+
+
+class Point:
+    """A graph evaluated at x."""
+
+    def __init__(self, graph: Graph, z: Array, args: list[Array]) -> None:
+        self.graph, self.z, self.args = graph, z, args
+        self.x = z[: graph.n]
+        self._gradients: dict[int, Array] = {}
+
+    def kernel_gradient(self, index: int) -> Array:
+        if index not in self._gradients:
+            self._gradients[index] = self.graph.nodes[index].kernel.gradient(self.args[index])
+        return self._gradients[index]
+
+    def choosing(self, gradients: Mapping[int, Array]) -> Point:
+        """The same point, with other subgradients for the given nodes."""
+        other = Point(self.graph, self.z, self.args)
+        other._gradients = {**self._gradients, **gradients}
+        return other
+
+    def adjoint(self, weights: Array) -> Array:
+        """The derivative of weights @ z in every entry of z; the first n are the gradient."""
+        adjoint = weights.copy()
+        for index in range(len(self.args) - 1, -1, -1):
+            node = self.graph.nodes[index]
+            pulled = adjoint[node.outputs, None] * self.kernel_gradient(index)
+            node.arg.linear.add_transposed(adjoint, pulled.ravel())
+        return adjoint
+
+    def gradient(self, weights: Array) -> Array:
+        return self.adjoint(weights)[: self.graph.n]
+
+    def force_sizes(self, weights: Array) -> Array:
+        """Per variable, the size of the contributions that cancel in the gradient."""
+        squares = weights**2
+        for index in range(len(self.args) - 1, -1, -1):
+            node = self.graph.nodes[index]
+            if squares[node.outputs].any():
+                pulled = squares[node.outputs, None] * self.kernel_gradient(index) ** 2
+                node.arg.linear.add_squares(squares, pulled.ravel())
+        return np.sqrt(squares[: self.graph.n])
+
+    def hessian_product(self, adjoint: Array, directions: Array) -> Array:
+        """The sum of each kernel's curvature, weighted by `adjoint`, times n x p directions."""
+        graph, count = self.graph, directions.shape[1]
+        tangent = np.zeros((graph.size, count))
+        tangent[: graph.n] = directions
+        nested = graph.is_nested
+        moves = {}
+        for index, node in enumerate(graph.nodes):
+            if nested or (not node.kernel.polyhedral and adjoint[node.outputs].any()):
+                moves[index] = node.arg.linear.dot(tangent).reshape(node.rows, node.width, count)
+            if nested:
+                tangent[node.outputs] = (self.kernel_gradient(index)[:, None] @ moves[index])[:, 0]
+        product = np.zeros((graph.size, count))
+        for index in reversed(moves):
+            node = graph.nodes[index]
+            weights = adjoint[node.outputs, None, None]
+            if weights.any():
+                pulled = weights * node.kernel.hessian_product(self.args[index], moves[index])
+            else:
+                pulled = np.zeros_like(moves[index])
+            if nested:
+                pulled += self.kernel_gradient(index)[:, :, None] * product[node.outputs, None, :]
+            node.arg.linear.add_transposed(product, pulled.reshape(-1, count))
+        return product[: graph.n]
+
+
+class Function:
+    """The scalar function weights @ z + constant, over just the nodes it needs."""
+
+    def __init__(self, graph: Graph, weights: Array, constant: float = 0.0) -> None:
+        self.graph, place = graph.reduced(weights != 0)
+        self.weights = np.zeros(self.graph.size)
+        self.weights[place[place >= 0]] = weights[place >= 0]
+        self.constant = constant
+
+    @classmethod
+    def of_all(cls, graph: Graph, weights: Array) -> Function:
+        """The function on a graph that has nothing to prune."""
+        function = cls.__new__(cls)
+        function.graph, function.weights, function.constant = graph, weights, 0.0
+        return function
+
+    @cached_property
+    def _is_nonzero(self) -> bool:
+        return bool(self.weights.any())
+
+    def __bool__(self) -> bool:
+        return self._is_nonzero
+
+    def value_at(self, point: Point) -> float:
+        """NaN, which means outside the domain, is reported as infinity."""
+        value = float(self.weights @ point.z) + self.constant
+        return math.inf if math.isnan(value) else value
+
+    def __call__(self, x: Array) -> float:
+        return self.value_at(self.graph.at(x))
+
+    def gradient(self, x: Array) -> Array:
+        return self.graph.at(x).gradient(self.weights)
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        point = self.graph.at(x)
+        return self.value_at(point), point.gradient(self.weights)
+
+    def hessian_product(self, x: Array, directions: Array) -> Array:
+        point = self.graph.at(x)
+        adjoint = point.adjoint(self.weights) if self.graph.is_nested else self.weights
+        return point.hessian_product(adjoint, directions)
+
+    @cached_property
+    def work(self) -> int:
+        """Roughly, the multiplications in one evaluation."""
+        kernels = [node.kernel for node in self.graph.nodes]
+        inside = sum(k.matrix.entries for k in kernels if isinstance(k, QuadraticForm))
+        args = sum(node.arg.linear.entries for node in self.graph.nodes)
+        return self.graph.size + args + inside
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        return all(node.kernel.quadratic and not node.arg.level for node in self.graph.nodes)
+
+    @cached_property
+    def lipschitz(self) -> float:
+        """A global Lipschitz constant of the gradient; infinite if none is known."""
+        total = 0.0
+        for node in self.graph.nodes:
+            if node.arg.level or math.isinf(node.kernel.lipschitz):
+                return math.inf
+            weights = np.abs(self.weights[node.outputs])
+            roots = np.repeat(np.sqrt(weights), node.width)
+            total += node.kernel.lipschitz * node.arg.scaled(roots).linear.norm ** 2
+        return total

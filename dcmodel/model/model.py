@@ -1,0 +1,150 @@
+"""The numerical model: an objective and constraints that are affine in one graph's entries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.linalg.arrays import Array, Sparse
+from dcmodel.linalg.maps import Pick, placed_entries, touched
+from dcmodel.linalg.triples import Triples
+from dcmodel.model.curvature import Curvature
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Graph, Point
+
+
+@dataclass(frozen=True)
+class Rows:
+    """form <= 0, or form == 0.
+
+    `barrier` marks the domain of an atom that is infinite at its edge, so that any point with a
+    finite objective satisfies it.
+    """
+
+    form: Form
+    equality: bool = False
+    origin: Literal["constraint", "attribute", "domain"] = "constraint"
+    barrier: bool = False
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """The Lagrangian is objective + inequality @ inequalities + equality @ equalities.
+
+    `subgradients` holds, by node index, the subgradient (rows x width) that makes the Lagrangian
+    stationary, where that may differ from the kernel's own choice.
+    """
+
+    inequality: Array
+    equality: Array
+    subgradients: dict[int, Array] = field(default_factory=dict)
+
+    @property
+    def stacked(self) -> Array:
+        """One for each row, in the order of `violations`."""
+        return np.concatenate([self.inequality, self.equality])
+
+
+class Stack:
+    """Constraints of one sense as one form. `owner` is each row's index in `Model.constraints`."""
+
+    def __init__(self, constraints: Sequence[Rows], equality: bool) -> None:
+        chosen = [i for i, rows in enumerate(constraints) if rows.equality == equality]
+        sizes = [constraints[i].form.size for i in chosen]
+        self.form = Form.stack([constraints[i].form for i in chosen])
+        self.owner = np.repeat(np.array(chosen, dtype=int), sizes)
+        self.barrier = np.array([rows.barrier for rows in constraints], dtype=bool)[self.owner]
+        self.domain = np.array([r.origin == "domain" for r in constraints], dtype=bool)[self.owner]
+        self.size = self.form.size
+
+
+class Model:
+    """Minimise the sum of `summands` (forms of size one) subject to `constraints`.
+
+    The graph is pruned and batched here. `place` maps an entry of the given graph's z to this
+    one's, or to -1.
+    """
+
+    def __init__(self, graph: Graph, summands: Sequence[Form], constraints: Sequence[Rows]) -> None:
+        self.n, self.constraints = graph.n, tuple(constraints)
+        self.inequalities, self.equalities = Stack(constraints, False), Stack(constraints, True)
+        self._summands = summands
+        _, cols, values = _entries(summands)
+        weights = np.bincount(cols, values, graph.size).astype(float, copy=False)
+        # What is left of a term that cancels is rounding error, and has no meaningful sign.
+        weights[np.abs(weights) <= 1e-14 * np.bincount(cols, np.abs(values), graph.size)] = 0.0
+        needed = weights != 0
+        for stack in (self.inequalities, self.equalities):
+            needed[touched(stack.form.linear)] = True
+        self.graph, self.place = graph.reduced(needed)
+        for stack in (self.inequalities, self.equalities):
+            stack.form = stack.form.moved(self.place)
+        kept = self.place >= 0
+        self.weights: Array = np.zeros(self.graph.size)
+        self.weights[self.place[kept]] = weights[kept]
+        self.constant = float(sum(form.offset[0] for form in summands))
+
+    @cached_property
+    def terms(self) -> Sparse:
+        """A row of weights on z for each summand."""
+        rows, cols, values = _entries(self._summands)
+        kept = self.place[cols] >= 0
+        where = rows[kept], self.place[cols[kept]]
+        return sp.csr_array((values[kept], where), shape=(len(self._summands), self.graph.size))
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return Curvature(self.graph)
+
+    def value_at(self, point: Point) -> float:
+        """The objective. NaN, which means outside a domain, is reported as infinity."""
+        value = float(self.weights @ point.z) + self.constant
+        return np.inf if np.isnan(value) else value
+
+    def value(self, x: Array) -> float:
+        return self.value_at(self.graph.at(x))
+
+    def about(self, origin: Array) -> Model:
+        """The same model as a function of x - origin."""
+        z, moved = np.pad(origin, (0, self.place.size - self.n)), copy(self)
+
+        def shifted(form: Form) -> Form:
+            return form.shifted(form.linear.dot(z))
+
+        moved.graph = Graph(self.n, [replace(n, arg=shifted(n.arg)) for n in self.graph.nodes])
+        moved.constant += float(self.weights[: self.n] @ origin)
+        moved.constraints = tuple(replace(c, form=shifted(c.form)) for c in self.constraints)
+        moved.inequalities, moved.equalities = copy(self.inequalities), copy(self.equalities)
+        for stack in (moved.inequalities, moved.equalities):
+            stack.form = shifted(stack.form)
+        return moved
+
+    def less_in_equalities(self, amounts: Array) -> Model:
+        """The same model with these amounts taken from the rows of `equalities`."""
+        other, rows = copy(self), copy(self.equalities)
+        rows.form, other.equalities = rows.form.shifted(-amounts), rows
+        other.constraints = tuple(
+            replace(c, form=c.form.shifted(-amounts[rows.owner == i])) if c.equality else c
+            for i, c in enumerate(self.constraints)
+        )
+        return other
+
+    def subject_to(self, constraints: Sequence[Rows]) -> Model:
+        """The same objective under other constraints, whose forms are over this graph."""
+        used = np.flatnonzero(self.weights)
+        terms = Form([Pick(used, self.weights[used])], np.zeros(used.size))
+        objective = terms.weighted_sum(np.ones(used.size)).shifted(self.constant)
+        return Model(self.graph, [objective], constraints)
+
+    def no_multipliers(self) -> Multipliers:
+        return Multipliers(np.zeros(self.inequalities.size), np.zeros(self.equalities.size))
+
+
+def _entries(summands: Sequence[Form]) -> Triples:
+    return placed_entries((row, part) for row, form in enumerate(summands) for part in form.parts)

@@ -1,0 +1,54 @@
+"""How far a point is from satisfying the constraints."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcmodel.linalg.arrays import TINY, Array
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Point
+from dcmodel.model.model import Model
+from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
+
+
+def violations(model: Model, point: Point) -> Array:
+    """The violation of each inequality, then of each equality; infinite outside a domain."""
+    above, apart = model.inequalities.form(point.z), model.equalities.form(point.z)
+    amounts = np.concatenate([np.maximum(above, 0.0), np.abs(apart)])
+    return np.where(np.isnan(amounts), np.inf, amounts)
+
+
+def row_sizes(model: Model, sizes: Sizes) -> Array:
+    """The scale of each row, in the order of `violations`."""
+    scales = np.concatenate([sizes.of(model.inequalities.form), sizes.of(model.equalities.form)])
+    return np.where((scales > TINY) & (scales < np.inf), scales, 1.0)
+
+
+def relative_violations(model: Model, point: Point) -> Array:
+    amounts = violations(model, point)
+    if not amounts.any():
+        return amounts
+    return amounts / np.fmin(row_sizes(model, Sizes(model, point)), _product_sizes(model, point))
+
+
+def _product_sizes(model: Model, point: Point) -> Array | float:
+    """Far out, a limit on the scale of each row that compares a product with a constant.
+
+    The floor under a tiny factor, times a huge one, would excuse any violation.
+    """
+    nodes = enumerate(model.graph.nodes)
+    products = [(i, n) for i, n in nodes if not n.kernel.convex and n.width > 1]
+    if not products or (np.abs(point.x) <= LOOSE * natural_sizes(model)).all():
+        return np.inf
+    terms, marks = np.abs(point.z), np.zeros(point.z.size)
+    for index, node in products:
+        terms[node.outputs] = np.abs(point.kernel_gradient(index) * point.args[index]).sum(axis=1)
+        marks[node.outputs] = 1.0
+    rows = Form.stack([model.inequalities.form, model.equalities.form])
+    limited = (rows.linear.row_squares(marks) > 0) & (rows.offset != 0)
+    return np.where(limited, np.sqrt(rows.linear.row_squares(terms**2)) + abs(rows.offset), np.inf)
+
+
+def infeasibility(model: Model, point: Point) -> float:
+    """The worst violation of a row, relative to the size of that row's own terms."""
+    return float(relative_violations(model, point).max(initial=0.0))

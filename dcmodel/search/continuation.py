@@ -1,0 +1,110 @@
+"""Continuation: follow the minimum while a nonconvex penalty is raised to its full weight.
+
+Under an exact penalty every support is a local minimum. A weak one lets the loss choose.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import itertools
+import math
+
+import numpy as np
+
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.dispatch import default_iterates
+from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.linalg.arrays import Array, generic_vector, largest
+from dcmodel.linalg.maps import Pick
+from dcmodel.settings import Settings
+
+_STAGES = 5
+_TILT = 0.3
+_SETTLED = 1e-4
+_RUNAWAY = 1e3
+
+
+class Continuation:
+    """`penalty` masks the entries of z whose weights are scaled."""
+
+    def __init__(self, problem: Decomposition, penalty: Array) -> None:
+        self._problem, self._penalty = problem, penalty
+
+    @staticmethod
+    def of(problem: Decomposition) -> Continuation | None:
+        """The nonconvex terms with their convex halves, if the objective has other terms too."""
+        weighted = problem.model.weights != 0
+        bent = problem.concave | (weighted & ~problem.model.curvature.convex)
+        if bent.any():
+            for penalty in (bent | _convex_halves(problem, bent), bent):
+                if (weighted & ~penalty).any():
+                    return Continuation(problem, penalty)
+        return None
+
+    def follow(self, x: Array, best: Array, rng: np.random.Generator, settings: Settings) -> Array:
+        """Where a path from x ends. A random first weight and tilt make the paths differ."""
+        pull, hold = self._forces(best)
+        if not (0 < pull < math.inf and 0 < hold < math.inf):
+            return x
+        tilt = _TILT * rng.random() * pull * rng.standard_normal(x.size) / self._problem.units
+        strongest = min(4 * pull / hold, 1.0)
+        weakest = strongest * 10 ** rng.uniform(-2.5, -0.7)
+        for share in np.geomspace(weakest, strongest, _STAGES, endpoint=strongest < 1):
+            with contextlib.suppress(StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
+                x = self._stage(x, share, tilt, settings)
+        return x
+
+    def _forces(self, x: Array) -> tuple[float, float]:
+        """How hard the other terms pull on a variable at x, and how hard the penalty holds one."""
+        problem, weights = self._problem, self._problem.model.weights
+        size = problem.extent(x)
+        # A little way off, the pull does not vanish and no term is on a kink.
+        point = problem.model.graph.at(x + 1e-2 * size * problem.units * generic_vector(x.size))
+        pull = largest(point.gradient(weights * ~self._penalty) * problem.units)
+        hold = largest(point.force_sizes(weights * self._penalty) * problem.units)
+        return pull, hold
+
+    def _stage(self, x: Array, share: float, tilt: Array, settings: Settings) -> Array:
+        problem, model = self._problem, copy.copy(self._problem.model)
+        model.weights = model.weights * np.where(self._penalty, share, 1.0)
+        model.weights[: x.size] += tilt
+        stage, reached = Decomposition(model), x
+        iterates = default_iterates(stage, x, settings)
+        for iterate in itertools.islice(iterates, 30 if stage.is_prox_simple else 2):
+            settings.deadline.check()
+            reached = iterate.x
+            if iterate.residual <= _SETTLED:
+                break
+        # With its penalty weakened, a bounded model may be unbounded.
+        near = problem.size_of(reached) < _RUNAWAY * problem.extent(x)
+        return reached if near and math.isfinite(model.value(reached)) else x
+
+
+def _convex_halves(problem: Decomposition, bent: Array) -> Array:
+    """The norms and plain sums that the bent terms offset, as in |x|_1 - sum_largest(|x|, k).
+
+    They are known by their arguments, whose values at a generic point are compared.
+    """
+    model, n = problem.model, problem.n
+    point = model.graph.at(problem.length * problem.units * np.abs(generic_vector(n)))
+    inside, nodes = (
+        model.graph.needed_by(bent),
+        list(zip(model.graph.nodes, point.args, strict=True)),
+    )
+    offset = np.concatenate([_mark(u[inside[node.outputs]]).ravel() for node, u in nodes])
+    halves = np.zeros(model.graph.size, dtype=bool)
+    for node, u in nodes:
+        if not node.kernel.smooth:
+            on_variables = isinstance(node.arg.linear, Pick) and not node.arg.level
+            halves[node.outputs] = on_variables | np.isin(_mark(u), offset).all(axis=1)
+    # A sum is an l1 norm where signs are known. Unequal weights mark a cost instead.
+    summed, sizes = np.isin(_mark(point.x), offset), np.abs(model.weights[:n])
+    if summed.any() and (sizes[summed] == sizes[summed][0]).all():
+        halves[:n] = summed
+    return halves
+
+
+def _mark(u: Array) -> Array:
+    """Sizes, rounded so that two ways of computing one number agree."""
+    return np.round(np.log(np.abs(u)), 9)

@@ -1,0 +1,139 @@
+"""Where a start begins. It depends only on the seed, its index and the best point so far."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.errors import Failure, StepFailed
+from dcmodel.escapes.landscape import Landscape
+from dcmodel.linalg.arrays import Array
+from dcmodel.model.forms import Form
+from dcmodel.search.continuation import Continuation
+from dcmodel.settings import Settings
+from dcmodel.solving.start import default_start, is_inside, moved_inside
+
+FIRST, RANDOM, CONTINUATION, PERTURBATION = "first", "random", "continuation", "perturbation"
+# A shallow coordinate search, since there are many starts.
+_CHAINS, _PATIENCE = 2, 4
+# Bounds this many times further apart than the data's scale say little about where x lies.
+_LOOSE = 100.0
+_ROWS_PER_VARIABLE, _FITTING_STEPS = 4, 20
+
+
+class Proposals:
+    """The starts of one search."""
+
+    def __init__(self, landscape: Landscape, seed: int, accelerate: bool) -> None:
+        self.landscape, self._seed, self._accelerate = landscape, seed, accelerate
+
+    @cached_property
+    def _continuation(self) -> Continuation | None:
+        wanted = self._accelerate and not self.landscape.box
+        return Continuation.of(self.landscape.problem) if wanted else None
+
+    def origin_of(self, index: int) -> str:
+        """How the start with this index is chosen."""
+        if index == 0:
+            return FIRST
+        cycle: tuple[str, ...] = (RANDOM, PERTURBATION)
+        if self._continuation:
+            cycle = (CONTINUATION, RANDOM, CONTINUATION, PERTURBATION)
+        return cycle[(index - 1) % len(cycle)]
+
+    def start(self, index: int, best: Array, settings: Settings) -> Array:
+        problem, rng = self.landscape.problem, np.random.default_rng([self._seed, index])
+        origin = self.origin_of(index)
+        draw = _perturbed if origin == PERTURBATION else _random
+        x = _inside(problem, draw(problem, best, rng), best, settings)
+        if origin == CONTINUATION and self._continuation:
+            return self._continuation.follow(x, best, rng, settings)
+        if self._accelerate and self.landscape.box:
+            return self.landscape.box.improved(x, _CHAINS, _PATIENCE, settings.deadline)
+        return x
+
+
+def _random(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
+    x = _scattered(problem, best, rng)
+    return _reflected(problem, _fitted(problem, x, rng)) if rng.random() < 0.6 else x
+
+
+def _fitted(problem: Decomposition, x: Array, rng: np.random.Generator) -> Array:
+    """x moved to fit a small sample of the data, which are the constants in the atoms' arguments.
+
+    Data far from the origin would otherwise be on the same side of every start.
+    """
+    forms = [node.arg for node in problem.model.graph.nodes if not node.arg.level]
+    data = [np.flatnonzero(form.offset) for form in forms]
+    wanted, count = _ROWS_PER_VARIABLE * problem.n, sum(rows.size for rows in data)
+    if count <= wanted:
+        return x
+    share, units = min(wanted / count, 0.5), problem.units
+    taken = [rows[rng.random(rows.size) < share] for rows in data]
+    parts = [form.take(rows) for form, rows in zip(forms, taken, strict=True) if rows.size]
+    if not parts:
+        return x
+    sample = Form.stack(parts)
+    lengths = np.sqrt(sample.linear.row_squares(units**2))
+    lengths[lengths == 0] = np.inf
+
+    def transposed(y: Array) -> Array:
+        product = np.zeros(x.size)
+        sample.linear.add_transposed(product, y / lengths)
+        return units * product
+
+    operator = LinearOperator(
+        (sample.size, x.size),
+        lambda v: sample.linear.dot(units * v) / lengths,
+        transposed,
+        dtype=float,
+    )
+    return x - units * lsqr(operator, sample(x) / lengths, iter_lim=_FITTING_STEPS)[0]
+
+
+def _scattered(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
+    """Uniform between bounds, and otherwise normal, at about the scale of the data or of `best`."""
+    lower, upper = problem.h.lower, problem.h.upper
+    size = problem.extent(best) if rng.random() < 0.5 else problem.length
+    sizes = size * problem.units * 3 ** rng.uniform(-1, 1)
+    x = _reflected(problem, np.clip(0.0, lower, upper) + sizes * rng.standard_normal(problem.n))
+    boxed = upper - lower < (_LOOSE * sizes if rng.random() < 0.5 else math.inf)
+    return np.where(boxed, lower + (upper - lower) * rng.random(problem.n), x)
+
+
+def _perturbed(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
+    """The best point with a few entries drawn afresh or exchanged, or with all of them shaken."""
+    n, move = problem.n, rng.integers(3)
+    size = max(problem.size_of(best), 0.1 * problem.length) * problem.units
+    size = np.minimum(size, problem.h.upper - problem.h.lower)
+    # Even the entries that stay move a little, so that the start is on no kink.
+    x = best + size * (10 ** rng.uniform(-1, 0.2) if move == 0 else 1e-3) * rng.standard_normal(n)
+    chosen = rng.permutation(n)[: max(math.ceil(n * rng.uniform(0.1, 0.6)), 2)]
+    if move == 1:
+        x[chosen] = _random(problem, best, rng)[chosen]
+    elif move == 2:
+        x[chosen] = np.roll((x / problem.units)[chosen], 1) * problem.units[chosen]
+    return _reflected(problem, x)
+
+
+def _reflected(problem: Decomposition, x: Array) -> Array:
+    """x mirrored into the bounds. Clipping would put many starts on the same faces."""
+    lower, upper = problem.h.lower, problem.h.upper
+    return np.clip(2 * np.clip(x, lower, upper) - x, lower, upper)
+
+
+def _inside(problem: Decomposition, x: Array, best: Array, settings: Settings) -> Array:
+    """x, or a point near it at which every atom has a value."""
+    if is_inside(problem, x):
+        return x
+    if (moved := moved_inside(problem, x, settings)) is not None:
+        return moved
+    for known in (best, default_start(problem)):
+        for share in (0.5, 0.1, 0.01):
+            if is_inside(problem, nearer := known + share * (x - known)):
+                return nearer
+    raise StepFailed(Failure.NO_START)

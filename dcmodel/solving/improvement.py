@@ -1,0 +1,123 @@
+"""The stages that move from a critical point to a lower one, and say what the last one is."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+from dcmodel.errors import OutOfTime, StepFailed
+from dcmodel.escapes.surroundings import Surroundings
+from dcmodel.linalg.arrays import Array
+from dcmodel.solving.attempt import Attempt, Event, Step
+from dcmodel.solving.convergence import run_from
+from dcmodel.solving.loop import STOPPED_BY_USER, UNFINISHED, Ending, Run
+from dcmodel.solving.start import default_start, is_inside
+
+_FRESH_STARTS = 2
+_MOST_ESCAPES = 200
+_MOST_FRUITLESS_EXITS = 3
+
+
+def _surroundings(attempt: Attempt) -> Surroundings:
+    return Surroundings(attempt.landscape, attempt.run, attempt.settings, attempt.generic)
+
+
+def _may_be_lower(attempt: Attempt) -> bool:
+    return attempt.certified and not attempt.landscape.only_global_minima
+
+
+def _jammed_by_chance(attempt: Attempt) -> bool:
+    nobody_chose = attempt.settings.cold and attempt.may_improvise
+    return nobody_chose and _may_be_lower(attempt) and _surroundings(attempt).is_jammed
+
+
+def _restart(attempt: Attempt) -> None:
+    """Keep the lowest certified run from other default starts."""
+    problem, monitor = attempt.problem, attempt.monitor
+    margin, run = _surroundings(attempt).margin, attempt.run
+    for variant in range(1, _FRESH_STARTS + 1):
+        if not is_inside(problem, x := default_start(problem, variant)):
+            continue
+        run = run_from(attempt, x, attempt.settings, "restart")
+        if run.ending in STOPPED_BY_USER:
+            attempt.reached = replace(attempt.run, ending=run.ending)
+            return
+        if run.ending is Ending.CERTIFIED and run.objective < attempt.run.objective - margin:
+            attempt.reached = run
+            attempt.note(Event.RESTARTED)
+    kept = attempt.run
+    if run is not kept and not monitor.exhausted:  # so the history ends at the answer
+        with monitor.journal.running("restart"):
+            monitor.record(kept.iterate, kept.objective, kept.certificate.infeasibility)
+
+
+def _escape(attempt: Attempt) -> None:
+    """Move to lower critical points while there are any."""
+    try:
+        with attempt.monitor.journal.running("search for an escape"):
+            for _ in range(_MOST_ESCAPES):
+                if not _escape_once(attempt):
+                    return
+    except OutOfTime:
+        attempt.note(Event.ESCAPE_TIMED_OUT)
+
+
+def _escape_once(attempt: Attempt) -> bool:
+    """Whether it reached another certified point."""
+    around, on_prox_path = _surroundings(attempt), attempt.problem.is_prox_simple
+    leads = attempt.run.objective < attempt.bar
+    lower = _examine(attempt, around) if leads else None
+    # A search has moved coordinates before its run, and subproblems cost too much.
+    if lower is None and (leads or (on_prox_path and not attempt.landscape.box)):
+        lower = _jump(attempt, around)
+    if lower is None:
+        return False
+    if lower.objective < attempt.run.objective:
+        attempt.note(Event.ESCAPED)
+    attempt.reached = lower
+    # An escape may leave some variables on a saddle. The prox path sees that in a Hessian.
+    attempt.generic = attempt.generic or on_prox_path
+    return attempt.certified
+
+
+def _examine(attempt: Attempt, around: Surroundings) -> Run | None:
+    """A lower run if the point is no local minimum. Otherwise, claim what was verified."""
+    lower, stuck = None, True
+    if attempt.settings.accelerate:
+        lower, stuck = _lower_run(attempt, around.exits(), around.margin)
+    else:
+        with contextlib.suppress(StepFailed):
+            stuck = next(around.other_pieces(), None) is not None
+    verified = lower is None and not stuck and around.every_piece_checked
+    if verified and attempt.problem.has_convex_constraints:
+        attempt.claim("d-stationary")
+    return lower
+
+
+def _jump(attempt: Attempt, around: Surroundings) -> Run | None:
+    """A lower run from beyond a barrier, unless it is too doubtful to replace this one."""
+    if not attempt.settings.accelerate or attempt.monitor.exhausted:
+        return None
+    lower = _lower_run(attempt, around.jumps(), around.margin)[0]
+    doubtful = lower is not None and lower.ending in UNFINISHED and not lower.drifted
+    return None if doubtful else lower
+
+
+def _lower_run(attempt: Attempt, exits: Iterator[Array], margin: float) -> tuple[Run | None, bool]:
+    """A run that ends lower, and whether an exit was found that led to none."""
+    fruitless, settings = 0, replace(attempt.settings, warm=attempt.run.multipliers)
+    for x in exits:
+        run = run_from(attempt, x, settings, "escape")
+        feasible = run.certificate.infeasibility <= settings.tol
+        if feasible and run.objective < attempt.run.objective - margin:
+            return run, False
+        if run.ending in STOPPED_BY_USER:
+            return replace(attempt.run, ending=run.ending), False
+        if (fruitless := fruitless + 1) >= _MOST_FRUITLESS_EXITS:
+            break
+    return None, fruitless > 0
+
+
+RESTART = Step(_jammed_by_chance, _restart)
+ESCAPE = Step(_may_be_lower, _escape)

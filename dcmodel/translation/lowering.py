@@ -1,0 +1,167 @@
+"""Lowering: from CVXPY expressions to values, from the leaves upwards."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.transforms.indicator import indicator
+
+from dcmodel.errors import DCError
+from dcmodel.limits import check_dense
+from dcmodel.linalg.arrays import dense
+from dcmodel.translation import linear_atoms
+from dcmodel.translation.atoms import RULES
+from dcmodel.translation.builder import Builder
+from dcmodel.translation.layout import Layout, leaf_value
+from dcmodel.translation.printing import describe
+from dcmodel.translation.products import reciprocal
+from dcmodel.translation.tree import ByType, Expression, inputs, post_order
+from dcmodel.translation.values import Known, Refusal, Value, is_affine
+
+_KEEP_SPARSE = (AddExpression, MulExpression, NegExpression, cp.transpose, cp.conj, index)
+
+
+@contextmanager
+def blaming(expression: Expression) -> Iterator[None]:
+    """Turn a refusal or a size limit into an error that shows the expression."""
+    try:
+        yield
+    except (Refusal, DCError) as error:
+        raise _blame(expression, error) from None
+
+
+def _blame(expression: Expression, error: Exception) -> DCError:
+    if isinstance(error, Refusal):
+        return DCError(f"`{describe(expression)}` {error}")
+    return DCError(f"In `{describe(expression)}`: {error}")
+
+
+# A variable's bounds and an indicator's constraints become rows, not part of a value.
+_HAS_OPERANDS = ByType({Leaf: False, indicator: False}, default=True)
+
+
+def _operands(expression: Expression) -> Sequence[Expression]:
+    return inputs(expression) if _HAS_OPERANDS[type(expression)] else ()
+
+
+class Lowering:
+    """Lowers expressions into `builder`. What is affine is remembered from one graph to the next,
+    so its matrices keep the facts that have been computed about them."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._slots = {slot.variable.id: slot for slot in layout.slots}
+        self.builder, self._n = Builder(layout.n), layout.n
+        # By id. Holding the expression keeps its id from being reused.
+        self._values: dict[int, tuple[Expression, Value]] = {}
+        self._lasting: set[int] = set()
+
+    def restart(self, expressions: Sequence[Expression]) -> None:
+        """Begin a new graph, keeping those of `expressions` (children first) that still hold."""
+        kept: dict[int, tuple[Expression, Value]] = {}
+        for expression in expressions:
+            key = id(expression)
+            if key in self._lasting and all(id(arg) in kept for arg in _operands(expression)):
+                value = self._values[key][1]
+                if not isinstance(expression, cp.Parameter) or _is_current(expression, value):
+                    kept[key] = self._values[key]
+        self._values, self._lasting, self.builder = kept, set(kept), Builder(self._n)
+
+    def __call__(self, root: Expression) -> Value:
+        values, lasting = self._values, self._lasting
+        for expression in post_order([root], _operands, values):
+            operands = _operands(expression)
+            args = [values[id(operand)][1] for operand in operands]
+            try:
+                value = self._lower(expression, args)
+            except (Refusal, DCError) as error:
+                raise _blame(expression, error) from None
+            values[id(expression)] = expression, value
+            if _lasts(expression, value, args) and all(id(arg) in lasting for arg in operands):
+                lasting.add(id(expression))
+        return values[id(root)][1]
+
+    def _leaf(self, e: Expression) -> Value:
+        if isinstance(e, cp.Constant):
+            return Known(e.value)
+        if isinstance(e, cp.Parameter):
+            return _parameter(e)
+        value = self._slots[e.id].lowered()
+        value.source = e
+        return value
+
+    def _lower(self, e: Expression, args: list[Value]) -> Value:
+        if 0 in e.shape:
+            return Known(np.zeros(e.shape))
+        if not e.args and isinstance(e, Leaf):
+            return self._leaf(e)
+        known = [arg for arg in args if isinstance(arg, Known)]
+        if args and len(known) == len(args):
+            return _folded(e, known)
+        self.builder.begin(e)
+        value = RULES[type(e)](self.builder, e, *args)
+        if isinstance(value, Known):
+            return value
+        if any(value is arg for arg in args):
+            value = copy.copy(value)
+        value.source = e
+        value.rules = self.builder.rules_used(args)
+        return value
+
+
+def _lasts(e: Expression, value: Value, args: list[Value]) -> bool:
+    """Whether lowering `e` added nothing to the graph."""
+    if isinstance(e, AffAtom):
+        return is_affine(value)
+    return not isinstance(e, indicator) and all(isinstance(arg, Known) for arg in args)
+
+
+def _parameter(parameter: Expression) -> Known:
+    value = leaf_value(parameter)
+    if value is None:
+        raise Refusal("is a parameter with no value. Set its .value before solving.")
+    # The user may change the array in place later.
+    known = Known(copy.deepcopy(value))
+    if np.isnan(known.data.data if sp.issparse(known.data) else known.data).any():
+        raise Refusal("is a parameter whose value has NaN in it. Give it a value without.")
+    return known if known.shape == parameter.shape else Known(known.array.reshape(parameter.shape))
+
+
+def _is_current(parameter: Expression, lowered: Value) -> bool:
+    value = leaf_value(parameter)
+    assert isinstance(lowered, Known)
+    if value is None or sp.issparse(value) != sp.issparse(lowered.data):
+        return False
+    if sp.issparse(value):
+        return not (value != lowered.data).nnz
+    return np.array_equal(value, lowered.data)
+
+
+def _folded(e: Expression, args: list[Known]) -> Known:
+    """The value of an atom of constants. Sparse and promoted data stay as small as they are."""
+    rule = RULES[type(e)]
+    if rule is linear_atoms.unchanged:
+        return args[0]
+    if rule is linear_atoms.broadcast:
+        return args[0].broadcast(e.shape)
+    if isinstance(e, cp.multiply | DivExpression):
+        left, right = args[0], reciprocal(args[1]) if isinstance(e, DivExpression) else args[1]
+        for scalar, other in ((left, right), (right, left)):
+            if scalar.number is not None and sp.issparse(other.data):
+                return Known(scalar.number * other.data)
+    data = [arg.data for arg in args[: len(e.args)]]
+    if not (isinstance(e, _KEEP_SPARSE) and len(e.shape) == 2):
+        check_dense(max(arg.size for arg in args), "A function of a constant")
+        data = [dense(item) for item in data]
+    result = Known(e.numeric(data) if hasattr(e, "numeric") else e.value)
+    return result if result.shape == e.shape else Known(dense(result.data).reshape(e.shape))

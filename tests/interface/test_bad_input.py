@@ -1,0 +1,176 @@
+"""Bad input and models past a limit get a clear refusal, which changes no variable."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from path_models import PATHS, A, B, build, fit, gap
+
+import dcmodel as dc
+from dcmodel.limits import MAX_DEPTH
+from dcmodel.subproblems import solvers
+from dcmodel.translation import summands
+
+
+def _assert_refused(words, cost, constraints=(), **options):
+    problem = dc.Problem(dc.Minimize(cost), constraints)
+    before = [variable.value for variable in problem.variables()]
+    with pytest.raises(dc.DCError, match=words):
+        problem.solve(**options)
+    np.testing.assert_equal([variable.value for variable in problem.variables()], before)
+    assert problem.status is None
+
+
+def _spoilt(data, bad):
+    data = np.array(data, dtype=float)
+    data.flat[1] = bad
+    return data
+
+
+PLACES = {
+    "matrix": lambda x, bad: (cp.sum_squares(_spoilt(A, bad) @ x - B), []),
+    "sparse matrix": lambda x, bad: (cp.norm1(sp.csr_array(_spoilt(A, bad)) @ x - B), []),
+    "target": lambda x, bad: (cp.sum_squares(A @ x - _spoilt(B, bad)), []),
+    "weight": lambda x, bad: (fit(x) + bad * gap(x), []),
+    "constant": lambda x, bad: (fit(x) + bad, []),
+    "divisor": lambda x, bad: (fit(x) - cp.norm1(x / _spoilt(np.ones(8), bad)), []),
+    "second argument": lambda x, bad: (fit(x) - cp.dotsort(x, _spoilt(np.ones(8), bad)), []),
+    "equality": lambda x, bad: (fit(x), [x == _spoilt(np.ones(8), bad)]),
+    "inequality": lambda x, bad: (fit(x), [_spoilt(A, bad) @ x <= 1]),
+    "cone": lambda x, bad: (fit(x), [cp.SOC(cp.Constant(bad), x)]),
+}
+
+
+@pytest.mark.parametrize(("bad", "word"), [(np.nan, "NaN"), (np.inf, "infinite")])
+@pytest.mark.parametrize("place", PLACES)
+def test_data_that_are_not_finite(place, bad, word):
+    _assert_refused(word, *PLACES[place](cp.Variable(8, value=np.ones(8)), bad))
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_infinite_bounds_change_nothing(name):
+    x = cp.Variable(PATHS[name].size, bounds=[-np.inf, np.inf])
+    cost, constraints = PATHS[name].build(x)
+    problem = dc.Problem(dc.Minimize(cost), [*constraints, x <= np.inf, cp.norm(x) >= -np.inf])
+    assert problem.solve() == pytest.approx(build(name)[0].solve())
+    assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x: (-cp.sum(cp.log(x)) + cp.sum(x), []),
+        lambda x: (cp.sum(cp.sqrt(x)), [x <= 2]),
+        lambda x: (cp.sum(x**3) - cp.norm(x), []),
+        lambda x: (cp.sum_squares(x), [cp.inv_pos(x) >= 2]),
+    ],
+)
+def test_a_start_outside_a_domain(model):
+    _assert_refused(r"x\[1\] is outside", *model(cp.Variable(2, name="x", value=[1.0, -1.0])))
+
+
+@pytest.mark.parametrize(("size", "words"), [(np.inf, "is infinite"), (1e200, "overflows")])
+@pytest.mark.parametrize("name", PATHS)
+def test_a_start_that_is_too_large(name, size, words):
+    start = size * np.cos(np.arange(PATHS[name].size))
+    _assert_refused(words, *PATHS[name].build(cp.Variable(start.size, value=start)))
+
+
+def test_an_exponential_that_overflows_at_the_start():
+    x = cp.Variable(value=1e5)
+    _assert_refused("overflows", cp.exp(x) + cp.square(x) - cp.abs(x))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"max_iters": 3}, "Did you mean 'max_iter'"),
+        ({"algorithm": "proxlinear"}, "Did you mean 'prox_linear'"),
+        ({"algorithm": "lcdc_alm"}, "These would work: .*prox_linear"),
+        ({"solver": "clarbel"}, "Did you mean 'CLARABEL'"),
+        ({"solver": "SCIPY"}, "cannot take this model"),
+        ({"solver_options": {"maxiter": 1}}, "Did you mean 'max_iter'"),
+        ({"solver": "SCS", "solver_options": {"colour": 1}}, "SCS refused"),
+        ({"tol": np.nan}, "tol must be"),
+        ({"max_iter": 2.5}, "max_iter must be"),
+        ({"time_limit": -1}, "time_limit must be"),
+        ({"starts": 0}, "starts must be"),
+        ({"callback": 1}, "callback must be"),
+    ],
+)
+def test_a_wrong_option(options, words):
+    _assert_refused(words, *PATHS["prox_linear"].build(cp.Variable(8)), **options)
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_a_solver_that_is_not_installed(name):
+    missing = min(set(cp.settings.SOLVERS) - set(cp.installed_solvers()))
+    model = PATHS[name].build(cp.Variable(PATHS[name].size))
+    _assert_refused("is not installed", *model, solver=missing)
+
+
+def _nested(atom, depth):
+    expression = cp.Variable(2)
+    for _ in range(depth):
+        expression = atom(expression)
+    return cp.sum_squares(expression - 0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*too many subexpressions")
+class TestNesting:
+    @pytest.mark.parametrize("depth", [MAX_DEPTH + 1, 2000])
+    def test_past_the_limit(self, depth):
+        _assert_refused(f"more than {MAX_DEPTH} deep", _nested(cp.nlp.sin, depth))
+
+    @pytest.mark.parametrize(
+        ("atom", "depth"), [(cp.nlp.sin, MAX_DEPTH - 1), (lambda e: 0.9999 * e + 0.1, 2000)]
+    )
+    def test_within_the_limit_or_affine(self, atom, depth):
+        problem = dc.Problem(dc.Minimize(_nested(atom, depth)))
+        assert problem.solve() == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("expand", [lambda x: cp.outer(x, x), cp.cumsum, cp.diag])
+def test_an_expansion_past_the_limit(expand):
+    _assert_refused("over the limit", cp.sum_squares(expand(cp.Variable(60_000)) - 1))
+
+
+def test_too_many_terms(monkeypatch):
+    monkeypatch.setattr(summands, "MAX_SUMMANDS", 5)
+    x = cp.Variable(8)
+    _assert_refused("over the limit", sum(cp.abs(x[i] - 1) for i in range(8)))
+
+
+def _semidefinite(side):
+    X = cp.Variable((side, side), symmetric=True)
+    return cp.norm1(X - 1) - cp.trace(X), [X >> 0, cp.diag(X) == 1, cp.sum(X, axis=0) <= 2]
+
+
+def test_a_semidefinite_step_past_the_memory_limit():
+    _assert_refused("GiB of dense memory", *_semidefinite(120), solver="CLARABEL")
+
+
+def test_by_default_such_a_step_avoids_clarabel(monkeypatch):
+    calls = []
+    monkeypatch.setattr(solvers, "MAX_DENSE_BYTES", 100)
+    monkeypatch.setattr(solvers, "_solve_with_clarabel", lambda *args: calls.append(args))
+    cost, constraints = _semidefinite(3)
+    assert dc.Problem(dc.Minimize(cost), constraints).solve() == pytest.approx(0, abs=1e-5)
+    assert not calls
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"algorithm": cp.CLARABEL}, "solver='CLARABEL'"),
+        ({"warm_start": True}, "variables' values"),
+        ({"x0": np.ones(8)}, r"\.value"),
+        ({"eps": 1e-4}, "go in solver_options"),
+    ],
+)
+def test_habits_from_other_libraries_are_redirected(options, words):
+    _assert_refused(words, fit(cp.Variable(8)), **options)
+
+
+def test_a_cost_whose_squares_would_underflow():
+    _assert_refused("Scale the objective up", 1e-200 * fit(cp.Variable(8)))
