@@ -22,6 +22,9 @@ _MOST_UPHEAVAL = 1e-2
 # The test step moves x by this share of its size, so a bound is active only if x is on it.
 _REACH = 1e-3
 _COSTLY = 1e6  # multiplications in one evaluation
+# A method's own subgradient counts if it is from this near x, whose size has this floor.
+_SAME_POINT, _LEAST_SIZE = 1e-8, 1e-3
+_MOST_SIZE = 1e3  # times the natural length
 
 
 def kkt_residual(problem: Decomposition, iterate: Iterate, tol: float) -> tuple[float, Multipliers]:
@@ -54,7 +57,9 @@ def _residual(
     slopes = [pull]
     if iterate.concave_slope is not None:
         where, slope = iterate.concave_slope
-        if largest((where - x) / problem.units) <= 1e-8 * max(size, 1e-3 * problem.length):
+        if largest((where - x) / problem.units) <= _SAME_POINT * max(
+            size, _LEAST_SIZE * problem.length
+        ):
             slopes.append(slope)
     best, chosen = math.inf, x
     for slope in slopes:
@@ -93,7 +98,7 @@ def _nearby(problem: Decomposition, here: Point) -> tuple[Array | float, float]:
         return 0.0, _NEARBY
     h, x, generic = problem.h, here.x, generic_vector(here.x.size)
     # Far along a ray of descent, x's own size would excuse any residual.
-    distance = _NEARBY * min(problem.size_of(x), 1e3 * problem.length)
+    distance = _NEARBY * min(problem.size_of(x), _MOST_SIZE * problem.length)
     move = distance * problem.units * generic
     if h.taken_rows.any():
         above, below = h.upper - x, x - h.lower

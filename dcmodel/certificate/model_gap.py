@@ -23,6 +23,9 @@ _WEAK, _LOCAL = 1e-5, 1.0
 # (zoom, penalty on the nonconvex rows). Each gives an upper bound on the gap; the first is the
 # best scaled, and the others are tried if it is loose.
 _ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
+_OVER_THE_MULTIPLIERS = 10  # so that a penalty is exact
+# A decrease this many times the tolerance, and the solver's error, needs no second opinion.
+_CLEAR_OF_TOL, _CLEAR_OF_ERROR = 100, 10
 
 
 def model_gap(
@@ -41,7 +44,7 @@ def model_gap(
     scale, most = here.sizes.objective, LOOSE * natural_sizes(problem.model)
     if (here.sizes.x > most).any():  # far out along a valley, x's own size would excuse any gap
         scale = min(scale, Sizes(problem.model, here.point, np.fmin(here.sizes.x, most)).objective)
-    hinted = 10 * np.abs(known.stacked)
+    hinted = _OVER_THE_MULTIPLIERS * np.abs(known.stacked)
     # A published method is judged by the subgradient it would choose itself.
     point = break_ties(here.point) if settings.accelerate else here.point
     gap, multipliers = math.inf, known
@@ -59,7 +62,9 @@ def model_gap(
         bound = (max(step.decrease, 0.0) + step.uncertainty) / scale
         if bound < gap:
             gap, multipliers = bound, step.multipliers
-        clear = step.decrease > max(100 * settings.tol * scale, 10 * step.uncertainty)
+        clear = step.decrease > max(
+            _CLEAR_OF_TOL * settings.tol * scale, _CLEAR_OF_ERROR * step.uncertainty
+        )
         if gap <= settings.tol or (clear and not merit.left_violated(here, step).any()):
             break
     return gap, multipliers

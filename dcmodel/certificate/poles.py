@@ -21,13 +21,18 @@ _MOST_TRIED, _MOST_HELD, _ROUNDS = 5, 200, 4
 # A logarithm gains alike from each like approach, and anything bounded gains less and less.
 # With fewer points, rounding in other steep terms can pass for that.
 _APPROACH, _UNDIMINISHED = np.geomspace(1.0, 0.01, 5), 0.975
+_NEAR_PER_TOL, _ALWAYS_NEAR = 0.1, 1e-8  # relative distances at which a pole is suspected
+# In rounding errors: how far off an approach begins, and how far it may break a row.
+_FIRST_DISTANCE, _ALLOWED_VIOLATION = 1e5, 100
+_DEPENDENT = 1e-8  # a singular value of the rows in the way
+_LEAST_GAIN = 1e-9  # relative to the objective
 
 
 def falls_into_pole(model: Model, x: Array, tol: float) -> bool:
     """Whether x is next to a pole that pulls it in, and that no constraint keeps it from."""
     if not (gaps := list(_gaps(model))):
         return False
-    point, near = model.graph.at(x), max(tol / 10, 1e-8)
+    point, near = model.graph.at(x), max(_NEAR_PER_TOL * tol, _ALWAYS_NEAR)
     sizes = Sizes(model, point, variable_sizes(model, x, floor=1.0))
     for form, sides in gaps:
         close = np.flatnonzero(np.abs(form(point.z)) < near * sizes.of(form))
@@ -67,10 +72,13 @@ def _normal(form: Form, row: int, point: Point) -> Array:
 def _approach(model: Model, point: Point, gap: Form, side: int, sizes: Array) -> list[Point]:
     """Points ever nearer the gap's zero, which slide along the rows in the way; or none."""
     now = gap(point.z)[0]
-    changes = side * max(abs(now), 1e5 * _rounding(gap, point)[0]) * _APPROACH - now
+    changes = side * max(abs(now), _FIRST_DISTANCE * _rounding(gap, point)[0]) * _APPROACH - now
     above, level = model.inequalities, model.equalities
     slack = np.r_[_rounding(above.form, point) * ~above.domain, _rounding(level.form, point)]
-    allowed, normals = violations(model, point) + 100 * slack, [_normal(gap, 0, point)]
+    allowed, normals = (
+        violations(model, point) + _ALLOWED_VIOLATION * slack,
+        [_normal(gap, 0, point)],
+    )
     for _ in range(_ROUNDS):
         direction = sizes * _changing_only_the_first(np.array(normals) * sizes)
         if not (changes.any() and np.isfinite(direction).all()):
@@ -92,7 +100,7 @@ def _approach(model: Model, point: Point, gap: Form, side: int, sizes: Array) ->
 def _changing_only_the_first(normals: Array) -> Array:
     """A move that adds one to the first row, and as little as it can to the others."""
     directions = np.nan_to_num(normals / np.linalg.norm(normals, axis=1, keepdims=True))
-    move = np.linalg.lstsq(directions, np.eye(len(normals))[0], rcond=1e-8)[0]
+    move = np.linalg.lstsq(directions, np.eye(len(normals))[0], rcond=_DEPENDENT)[0]
     return move / (normals[0] @ move)
 
 
@@ -102,5 +110,5 @@ def _plunges(model: Model, path: list[Point]) -> bool:
     values = np.array([model.weights @ point.z for point in path])
     gains = values[:-1] - values[1:]
     return bool(
-        gains[0] > 1e-9 * abs(values[0]) and (gains[1:] >= _UNDIMINISHED * gains[:-1]).all()
+        gains[0] > _LEAST_GAIN * abs(values[0]) and (gains[1:] >= _UNDIMINISHED * gains[:-1]).all()
     )

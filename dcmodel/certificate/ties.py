@@ -17,6 +17,8 @@ from dcmodel.model.model import Model
 
 TIE = 1e-6  # an argument this near a kink, relative to its spread, is on it
 _PROBE = 1e-4
+_LEAST_SIZE = 1e-2  # of x, as a share of the natural length
+_MOST_LISTED = 64  # ties whose pieces are looked at
 
 
 def subtracted_entries(model: Model) -> Array:
@@ -35,7 +37,7 @@ def subtracted_entries(model: Model) -> Array:
 
 
 def _size(problem: Decomposition, x: Array) -> float:
-    return max(problem.size_of(x), 1e-2 * problem.length)
+    return max(problem.size_of(x), _LEAST_SIZE * problem.length)
 
 
 def spreads(problem: Decomposition, point: Point, nodes: Iterable[int]) -> Iterator[Array]:
@@ -90,7 +92,7 @@ class Ties:
             None
             if kernels[index].smooth
             else kernels[index].pieces(self._point.args[index][row], tolerance)
-            for index, row, tolerance in self._rows[:64]
+            for index, row, tolerance in self._rows[:_MOST_LISTED]
         ]
 
     def can_list(self, most: int) -> bool:

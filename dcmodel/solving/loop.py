@@ -32,6 +32,7 @@ _FAR_OUTSIDE = 1e-4  # a relative violation
 _LEAST_PATIENCE, _MOST_STILL = 30, 5  # iterations with no progress, and with no move
 # After a failed certificate, the next waits for a residual this much smaller, or this long.
 _TIGHTENING, _LEAST_WAIT = (1e-3, 0.5), 20
+_BUDGET_PER_PATIENCE = 10
 
 
 class Ending(Enum):
@@ -132,7 +133,7 @@ class Loop:
         problem, settings, monitor = self._problem, self._settings, self._monitor
         progress, threshold, next_look = _Progress(), settings.tol, 0
         patience = (
-            max(budget // 10, _LEAST_PATIENCE)
+            max(budget // _BUDGET_PER_PATIENCE, _LEAST_PATIENCE)
             if settings.accelerate or not monitor.max_iter
             else budget
         )

@@ -18,6 +18,7 @@ from dcmodel.subproblems.feasibility import interior_point
 _JITTER = 1e-2
 # A start this close to a domain was left there by a solver's rounding.
 _ROUNDING = 1e-6
+_MOST_ROWS_BLAMED = 100
 
 
 def default_start(problem: Decomposition, variant: int = 0) -> Array:
@@ -56,7 +57,9 @@ def broken_domain(problem: Decomposition, x: Array, given: Array) -> tuple[int, 
     and of one of those entries."""
     model, rows = problem.model, problem.model.inequalities
     amounts = relative_violations(model, model.graph.at(x))[: rows.size]
-    for row in np.flatnonzero(rows.domain & (amounts > _ROUNDING) & (amounts < math.inf))[:100]:
+    for row in np.flatnonzero(rows.domain & (amounts > _ROUNDING) & (amounts < math.inf))[
+        :_MOST_ROWS_BLAMED
+    ]:
         used = np.zeros(model.graph.size, dtype=bool)
         used[touched(rows.form.linear, np.arange(rows.size) == row)] = True
         entries = np.flatnonzero(model.graph.needed_by(used)[: model.n])
@@ -75,7 +78,7 @@ def moved_inside(problem: Decomposition, x: Array, settings: Settings) -> Array 
             found = None
         if found is not None:
             return found
-    for share in (1e-6, _JITTER, 1.0):
+    for share in (_ROUNDING, _JITTER, 1.0):
         if is_inside(problem, x + share * reach):
             return x + share * reach
     return None

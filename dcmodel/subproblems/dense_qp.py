@@ -18,6 +18,11 @@ from dcmodel.subproblems.program import Answer, Program, Verdict
 _LEAST_ENTRIES, _MOST_COLUMNS, _MOST_ROWS_OF_OWN = 3000, 1000, 4
 _ITERATIONS, _TOLERANCE = 60, 1e-10
 _Direction = tuple[Array, Array, Array, Array, Array]
+_SPARSEST = 5  # places in the dense rows for each entry
+_USABLE = 1e3 * _TOLERANCE
+_DAMPING, _EQUALITY_DAMPING = 1e-14, 1e-13  # keep the Newton system regular
+_TO_BOUNDARY, _LONGEST_STEP = 0.995, 1e9
+_LEAST_START = 1e-3  # of slacks and duals
 
 
 class DenseQP:
@@ -55,7 +60,10 @@ class DenseQP:
         shared = np.diff(program.A.indptr) > _MOST_ROWS_OF_OWN
         shared[: program.leading] = True
         columns, above = int(shared.sum()), int(program.rows_of("nonneg").sum())
-        if columns > min(_MOST_COLUMNS, above) or 5 * program.A.nnz < program.b.size * columns:
+        if (
+            columns > min(_MOST_COLUMNS, above)
+            or _SPARSEST * program.A.nnz < program.b.size * columns
+        ):
             return None
         found = DenseQP(program, shared)
         return found if found.separable else None
@@ -79,9 +87,11 @@ class DenseQP:
         weights += np.bincount(self.line_of, self.bend * follow**2, weights.size)
         weighted = self.basis * np.sqrt(weights)[:, None]
         system = self.P + weighted.T @ weighted
-        system[np.diag_indices_from(system)] *= 1 + 1e-14
+        system[np.diag_indices_from(system)] *= 1 + _DAMPING
         if self.e.size:
-            system = np.block([[system, self.E.T], [self.E, -1e-13 * np.eye(self.e.size)]])
+            system = np.block(
+                [[system, self.E.T], [self.E, -_EQUALITY_DAMPING * np.eye(self.e.size)]]
+            )
 
         def solve(on_x: Array, on_t: Array, on_rows: Array, on_equal: Array) -> tuple[Array, ...]:
             on_t = on_t + self._by_own(self.slope * on_rows)
@@ -98,7 +108,7 @@ class DenseQP:
 
     def solve(self, deadline: Deadline) -> Answer | None:
         """The best iterate, or None unless it is close to meeting the tolerance."""
-        best, least = None, 1e3 * _TOLERANCE
+        best, least = None, _USABLE
         try:
             x, t, w, rows = self._newton(np.ones(self.h.size))(-self.q, -self.price, self.h, self.e)
             s, y = _positive(self.h - rows), _positive(rows - self.h)
@@ -119,7 +129,7 @@ class DenseQP:
                 if not error > _TOLERANCE:
                     break
                 moves = self._direction(residuals, s, y)
-                length = min(1.0, 0.995 * _room(s, y, *moves[3:]))
+                length = min(1.0, _TO_BOUNDARY * _room(s, y, *moves[3:]))
                 x, t, w, s, y = (
                     a + length * d for a, d in zip((x, t, w, s, y), moves, strict=True)
                 )
@@ -156,9 +166,9 @@ def _distinct_lines(rows: Array) -> tuple[Array, Array, Array]:
 
 
 def _positive(v: Array) -> Array:
-    return np.maximum(v, 0.0) + max(float(np.abs(v).mean()), 1e-3)
+    return np.maximum(v, 0.0) + max(float(np.abs(v).mean()), _LEAST_START)
 
 
 def _room(s: Array, y: Array, ds: Array, dy: Array) -> float:
     """The longest step that keeps s and y positive."""
-    return 1 / max(float((-ds / s).max()), float((-dy / y).max()), 1e-9)
+    return 1 / max(float((-ds / s).max()), float((-dy / y).max()), 1 / _LONGEST_STEP)

@@ -13,6 +13,9 @@ from dcmodel.model.violation import row_sizes
 
 _NUDGES = 8
 _ROUNDING = 1e-6
+_AS_GOOD_AS_INFINITE = 1e150  # its square would overflow
+# A nudge aims this far inside a domain, further at each attempt, and overshoots a little.
+_FIRST_MARGIN, _MARGIN_GROWTH, _OVERSHOOT = 4 * EPSILON, 5.0, 1.5
 
 
 def finite_point(graph: Graph, x: Array) -> Point:
@@ -22,7 +25,7 @@ def finite_point(graph: Graph, x: Array) -> Point:
     for node in graph.nodes:
         args.append(node.arg(z).reshape(-1, node.width))
         values = node.kernel.value(args[-1])
-        z[node.outputs] = np.where(np.abs(values) < 1e150, values, 0.0)
+        z[node.outputs] = np.where(np.abs(values) < _AS_GOOD_AS_INFINITE, values, 0.0)
     return Point(graph, z, args)
 
 
@@ -64,7 +67,7 @@ class Domain:
             values = form(safe.z) / scales
             if not (values[self._rows] > -2 * EPSILON).any():
                 break
-            margin = 4 * EPSILON * 5.0**attempt
+            margin = _FIRST_MARGIN * _MARGIN_GROWTH**attempt
             excess = np.where(self._rows, np.maximum(values + margin, 0.0), 0.0)
             if not 0 < excess.max() < _ROUNDING:
                 break
@@ -73,6 +76,6 @@ class Domain:
             slope = np.nan_to_num(safe.gradient(weights)) * sizes.x
             if not slope.any():
                 break
-            move = slope * sizes.x * (1.5 * (excess @ excess) / (slope @ slope))
+            move = slope * sizes.x * (_OVERSHOOT * (excess @ excess) / (slope @ slope))
             point = model.graph.at(self.clip(point.x - move))
         return point

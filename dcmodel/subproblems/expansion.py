@@ -25,6 +25,8 @@ from dcmodel.subproblems.templates import has_template, template
 
 # An infinite slope, as of sqrt at zero, is cut to this many times a typical one.
 _STEEPEST = 1e4
+# Relative to an argument: how near a kink is on it, and the move that picks a side.
+_TIED, _TIE_BREAK, _LEAST_TIE_BREAK = 1e-15, 1e-13, 1e-100
 
 
 class Kept(NamedTuple):
@@ -73,10 +75,12 @@ def break_ties(point: Point) -> Point:
     for index, node in enumerate(point.graph.nodes):
         if not node.kernel.smooth:
             u = point.args[index]
-            tied = node.kernel.at_kink(u, np.maximum(1e-15 * np.abs(u).max(axis=1), TINY))
+            tied = node.kernel.at_kink(u, np.maximum(_TIED * np.abs(u).max(axis=1), TINY))
             if tied.any():
                 size = np.abs(u).max(axis=1, keepdims=True)
-                nudge = np.maximum(1e-13 * size, 1e-100) * generic_vector(u.size).reshape(u.shape)
+                nudge = np.maximum(_TIE_BREAK * size, _LEAST_TIE_BREAK) * generic_vector(
+                    u.size
+                ).reshape(u.shape)
                 nudged = node.kernel.gradient(u + nudge)
                 chosen[index] = np.where(tied[:, None], nudged, point.kernel_gradient(index))
     return point.choosing(chosen) if chosen else point

@@ -19,6 +19,7 @@ from dcmodel.subproblems.solvers import solve_program
 
 _MARGINS = (0.1, 1e-2, 1e-4, 1e-7, 0.0)
 _ROUNDS = 8
+_FIRST_SHAKE = 0.02  # of x, when the domains' models lead nowhere
 
 
 def _verdict(
@@ -107,7 +108,7 @@ def _enter(
         if found is None or attempt:
             # A linearisation can be flat, and a quotient has poles that no row describes.
             sizes = np.maximum(np.abs(x), natural_sizes(model))
-            x = x + 0.02 * 2**attempt * sizes * generic_vector(model.n, attempt)
+            x = x + _FIRST_SHAKE * 2**attempt * sizes * generic_vector(model.n, attempt)
     return None
 
 

@@ -25,6 +25,10 @@ from dcmodel.subproblems.templates import template
 # The smallest `zoom`. Below it, rounding in the cones outweighs the gain in accuracy.
 CLOSEST = 1e-3
 _RANGE = 1e6  # of the costs in one program
+# (per entry of a quadratic's map, in any case): the entries allowed in its Gram matrix, and in a
+# dense copy of the map.
+_GRAM_ENTRIES, _DENSE_ENTRIES = (3, 10_000), (4, 20_000)
+_LEAST_FORCE = 1e-6  # of an active row, relative to the objective
 
 
 @dataclass(frozen=True)
@@ -133,9 +137,9 @@ class LocalModel:
         self._bends.append((rows, bend))
         G = Triples(np.arange(size), np.arange(rows.start, rows.stop), np.ones(size)).times(self._G)
         lengths, used = np.bincount(G.rows).astype(float), np.flatnonzero(np.bincount(G.cols))
-        if min(lengths @ lengths, used.size**2) > 3 * G.rows.size + 10_000:
+        if min(lengths @ lengths, used.size**2) > np.polyval(_GRAM_ENTRIES, G.rows.size):
             return self._lift(rows, G, bend)
-        if size * used.size > 4 * G.rows.size + 20_000:
+        if size * used.size > np.polyval(_DENSE_ENTRIES, G.rows.size):
             matrix = G.csr((size, self._columns))
             return Triples.of(matrix.T @ (bend @ matrix))
         block = np.zeros((size, used.size))
@@ -171,7 +175,9 @@ class LocalModel:
         n, origin = self.radius.size, self.expander.origin
         duals = np.r_[last.multipliers.inequality, np.full(last.multipliers.equality.size, np.inf)]
         forces = duals[origin] * self.lengths
-        active = (forces > 1e-6 * self.zoom * self.sizes.objective) & (self.expander.sign > 0)
+        active = (forces > _LEAST_FORCE * self.zoom * self.sizes.objective) & (
+            self.expander.sign > 0
+        )
         active[self._top.rows[self._top.cols >= n]] = False
         rows, cols, values = self._top.where(active[self._top.rows])
         flat = (np.cumsum(active) - 1)[rows] * n + cols

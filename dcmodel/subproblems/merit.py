@@ -24,6 +24,9 @@ from dcmodel.subproblems.local import LocalModel, Step, Terms
 _TO_BARRIER = 0.9
 _FAR = 0.01  # a violation past which a step need not be accurate
 _ORIGIN_RANGE = 1e6
+_LEAST_SIZE = 0.1  # of a variable in the metric, as a share of its natural size
+# `tol` over these is a violation that a subproblem chose, and one that needs a step to mend.
+_CHOSEN_VIOLATION, _ENTRY_VIOLATION = 1e3, 100
 
 
 class Visit:
@@ -53,7 +56,7 @@ class Visit:
     def metric(self) -> Array:
         """Proximal weights under which moving x by its own size costs the objective's size."""
         units = self._units
-        sizes = np.maximum(self.sizes.x, 0.1 * natural_sizes(self._model))
+        sizes = np.maximum(self.sizes.x, _LEAST_SIZE * natural_sizes(self._model))
         lengths = np.maximum(sizes, units * np.median(sizes / units))
         return self.sizes.objective / (self.x.size * lengths**2)
 
@@ -113,7 +116,7 @@ class Merit:
 
     def left_violated(self, here: Visit, step: Step) -> Array:
         """The rows that the subproblem chose to violate."""
-        return step.slacks > self.settings.tol / 1e3 * here.row_sizes
+        return step.slacks > self.settings.tol / _CHOSEN_VIOLATION * here.row_sizes
 
     def hard_violation(self, visit: Visit) -> float:
         return largest(visit.relative[~self.soft]) if visit.violations[~self.soft].any() else 0.0
@@ -131,7 +134,7 @@ class Merit:
         """A point with a finite merit that meets the convex rows, and the step to it, if any."""
         here = self.at(x)
         if math.isfinite(here.cost):
-            if self.hard_violation(here) <= self.settings.tol / 100:
+            if self.hard_violation(here) <= self.settings.tol / _ENTRY_VIOLATION:
                 return here, None
             try:
                 step = first_step(here)

@@ -11,6 +11,8 @@ import numpy as np
 
 from dcmodel.linalg.arrays import Array, Sparse, largest
 
+_ROUNDING = 1e-10  # a ray that gains less than this share of its terms shows nothing
+
 
 class Cone(NamedTuple):
     """`copies` cones of `size` rows each, one after another, in Clarabel's conventions."""
@@ -74,10 +76,10 @@ class Program:
             return math.inf
         if answer.status is Verdict.INFEASIBLE:
             residuals, gain = [largest(self.A.T @ y)], -float(self.b @ y)
-            rounding = 1e-10 * float(np.abs(y).sum())
+            rounding = _ROUNDING * float(np.abs(y).sum())
         elif answer.status is Verdict.UNBOUNDED:
             residuals, gain = [largest(self.A @ v + s), largest(self.P @ v)], -float(self.q @ v)
-            rounding = 1e-10 * float(np.abs(self.q) @ np.abs(v))
+            rounding = _ROUNDING * float(np.abs(self.q) @ np.abs(v))
         else:
             bent, rounding, gain = self.P @ v, 0.0, 1.0
             linear, bound = float(self.q @ v), float(self.b @ y)

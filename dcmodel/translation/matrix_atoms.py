@@ -15,6 +15,8 @@ from dcmodel.translation.builder import Builder
 from dcmodel.translation.tree import Expression
 from dcmodel.translation.values import Known, Refusal, Value, concatenated
 
+_ROUNDING = 1e-12  # mirrored entries this close are equal
+
 
 def real_matrices(u: Value) -> Value:
     """A row for each matrix in u. A + iB becomes [[A, -B], [B, A]], which has the same
@@ -57,7 +59,7 @@ def _require_symmetric(b: Builder, argument: Expression, u: Value) -> None:
         above, below = positions[..., i, j].ravel(), positions[..., j, i].ravel()
         differ = np.zeros(above.size, dtype=bool)
         for sample in (part.form.linear.dot(z), part.form.offset):
-            differ |= np.abs(sample[above] - mirror * sample[below]) > 1e-12 * largest(sample)
+            differ |= np.abs(sample[above] - mirror * sample[below]) > _ROUNDING * largest(sample)
         if differ.any():
             gaps = part.take(above[differ]).minus(part.take(below[differ]).scaled(mirror))
             b.require(gaps.form, partial(_symmetry, argument), equality=True)

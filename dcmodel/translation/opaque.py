@@ -19,6 +19,9 @@ from dcmodel.translation.tree import Expression
 from dcmodel.translation.values import Known, Refusal, Shape, Value, concatenated
 
 _FAILURES = (ArithmeticError, AssertionError, ValueError, TypeError, NotImplementedError)
+_SLOPE_STEP, _BEND_STEP = 1e-6, 1e-4  # of differences, relative to the argument
+_SLOPE_ERROR, _KINK = 1e-6, 1e3  # one-sided slopes this many errors apart show a kink
+_ENTRIES_PER_INPUT = 100  # what an evaluation by CVXPY counts for
 
 
 class Definition(NamedTuple):
@@ -92,11 +95,11 @@ class Opaque(Kernel):
     def _subgradient(self, row: Array) -> Array:
         if not self._definition.explicit:
             return self._solve(row)[1]
-        evaluate, step = self._evaluator(), 1e-6 * (largest(row) or 1.0)
+        evaluate, step = self._evaluator(), _SLOPE_STEP * (largest(row) or 1.0)
         here, moves = evaluate(row), step * np.eye(row.size)
         ahead = np.array([evaluate(row + move) - here for move in moves]) / step
         behind = np.array([here - evaluate(row - move) for move in moves]) / step
-        slack = 1e-6 * largest(np.nan_to_num(ahead, posinf=0.0))
+        slack = _SLOPE_ERROR * largest(np.nan_to_num(ahead, posinf=0.0))
         claimed = self._claimed_gradient(row)
         # A subgradient lies between the two one-sided slopes.
         if (
@@ -104,7 +107,7 @@ class Opaque(Kernel):
             and not ((claimed > ahead + slack) | (claimed < behind - slack)).any()
         ):
             return claimed
-        if self._definition.conic and not (ahead - behind <= 1e3 * slack).all():
+        if self._definition.conic and not (ahead - behind <= _KINK * slack).all():
             return self._solve(row)[1]
         middle = np.where(np.isfinite(behind), (ahead + behind) / 2, ahead)
         return np.nan_to_num(np.where(np.isfinite(ahead), middle, behind), posinf=0.0, neginf=0.0)
@@ -132,7 +135,7 @@ class Opaque(Kernel):
         for i, j in np.ndindex(len(u), directions.shape[2]):
             direction = directions[i, :, j]
             if direction.any():
-                step = 1e-4 * (largest(u[i]) or 1.0) / largest(direction)
+                step = _BEND_STEP * (largest(u[i]) or 1.0) / largest(direction)
                 ends = self.gradient(u[i] + step * np.array([direction, -direction]))
                 product[i, :, j] = (ends[0] - ends[1]) / (2 * step)
         return product
@@ -156,7 +159,9 @@ def _applied(
 ) -> Value:
     b.notes.add("evaluated by CVXPY")
     rows, count = [arg.reshaped((1, arg.size)) for arg in args], definition.expression.size
-    check_expansion(100 * count * sum(row.size for row in rows), "an atom that has no rule")
+    check_expansion(
+        _ENTRIES_PER_INPUT * count * sum(row.size for row in rows), "an atom that has no rule"
+    )
     entries = [b.rowwise(Opaque(definition, i), rows, (1,), trends) for i in range(count)]
     return concatenated(entries).reshaped(shape)
 

@@ -27,6 +27,8 @@ _SMALL_SIDE = 300
 _DECLARED = {psd_wrap: 1.0, nsd_wrap: -1.0}
 # A form is the sum of its signed pieces. A piece is a kernel, or the weights of squared entries.
 Piece = tuple[float, QuadraticForm | Array]
+_MOST_FILL = MAX_EXPANSION / 5
+_ASYMMETRY = 1e-14  # that is put down to rounding
 
 
 def _sparse_is_definite(array: Sparse) -> bool:
@@ -34,7 +36,7 @@ def _sparse_is_definite(array: Sparse) -> bool:
     if (2 * array.diagonal() >= abs(array).sum(axis=1)).all():
         return True
     order, envelope = narrow_order(array)
-    if envelope > MAX_EXPANSION / 5:
+    if envelope > _MOST_FILL:
         return False
     banded = array.tocsr()[order][:, order].tocsc()
     try:
@@ -60,7 +62,7 @@ def _is_semidefinite(array: Sparse, sign: float) -> bool:
 def _symmetric(matrix: Matrix) -> Matrix:
     probe = generic_vector(matrix.shape[0])
     image = matrix.dot(probe)
-    if largest(image - matrix.transpose_dot(probe)) <= 1e-14 * largest(image):
+    if largest(image - matrix.transpose_dot(probe)) <= _ASYMMETRY * largest(image):
         return matrix
     return Matrix((matrix.array + matrix.array.T) / 2)
 
