@@ -23,6 +23,9 @@ from dcmodel.subproblems.convex import ConvexProx
 
 # A conic solver cannot tell a penalty this much stiffer than the proximal term from an equality.
 _RIGID = 1e8
+_RANK_CUTOFF = 1e-12
+_LEAST_MARGIN = 1e-3  # of descent, as a share of 1 / mu
+_PROX_ACCURACY = 1e-13
 
 
 def needs_equalities(problem: Decomposition) -> Obstacle | None:
@@ -37,12 +40,12 @@ def smallest_eigenvalue(problem: Decomposition) -> float:
     check_dense(min(matrix.shape) ** 2, "The paper's rule for rho")
     wide = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T
     values = np.linalg.eigvalsh(dense(wide @ wide.T))
-    return float(values[values > 1e-12 * values[-1]][0])
+    return float(values[values > _RANK_CUTOFF * values[-1]][0])
 
 
 def descent_margin(bound: Backtracking) -> float:
     """The paper's c1 = (1 / mu - L) / 2, kept positive so that mu = 1 / L gives a finite rho."""
-    return max(1 / bound.mu - bound.lipschitz, 1e-3 / bound.mu) / 2
+    return max(1 / bound.mu - bound.lipschitz, _LEAST_MARGIN / bound.mu) / 2
 
 
 class AugmentedStep:
@@ -58,7 +61,7 @@ class AugmentedStep:
     def take(self, v: Array, mu: float, y: Array, rho: float) -> tuple[Array, Array]:
         """The minimiser, and the updated multipliers y + rho (Ax - b)."""
         if self._problem.is_prox_simple:
-            return self._dual.prox(v, mu, y, softness=1 / rho, accuracy=1e-13)
+            return self._dual.prox(v, mu, y, softness=1 / rho, accuracy=_PROX_ACCURACY)
         rows = self._problem.equalities
         if rho * mu * rows.lengths.min() ** 2 > _RIGID:
             self._latest = self._exact.prox(v, mu)

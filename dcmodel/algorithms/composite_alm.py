@@ -28,6 +28,9 @@ from dcmodel.errors import DCError
 from dcmodel.linalg.arrays import Array, norm
 from dcmodel.settings import Iterate, Settings
 
+_STEP_SHARE = 0.99  # of 1 / L, which mu must stay below
+_DEFAULT_STRENGTH = 10  # rho, times mu and the smallest positive eigenvalue of A A'
+
 
 @dataclass(frozen=True)
 class CompositeALM(Algorithm):
@@ -69,7 +72,7 @@ class CompositeALM(Algorithm):
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         expect_below(self, "beta", self.beta, 1, closed=True)
         step = AugmentedStep(problem, settings, x)
-        bound = Backtracking(problem, x, self.mu, share=0.99)
+        bound = Backtracking(problem, x, self.mu, share=_STEP_SHARE)
         expect_short_step(self, bound.mu, bound.lipschitz)
         given = (
             self._rho_of_the_theorem(problem, x, settings, bound)
@@ -83,7 +86,7 @@ class CompositeALM(Algorithm):
             force = gradient - problem.g.gradient(x)
             while True:
                 mu = bound.mu
-                rho = given or 10 / (mu * smallest)
+                rho = given or _DEFAULT_STRENGTH / (mu * smallest)
                 x, updated = step.take(z - mu * force, mu, multipliers, rho)
                 if bound.accepts(previous, value, gradient, x):
                     break

@@ -17,6 +17,9 @@ _HALVINGS = 60
 _MOST_GROWTH = 1e8
 # Automatic steps are multiples of the inverse of `Visit.metric`.
 _FIRST_STEP, _LONGEST_STEP = 10.0, 1e4
+_NOISE = 1e-9  # the relative error of a subproblem's decrease
+_RESIDUAL_MARGIN = 100  # on the relative decrease and violation
+_STILL = 1e-12  # a move, relative to the size of x
 
 
 def convex_steps(
@@ -44,18 +47,20 @@ def convex_steps(
                 raise StepFailed(Failure.INFEASIBLE_SUBPROBLEM) from None
             there, scale = merit.visit(here.x + found.move), here.sizes.objective
             promised = found.decrease - float(found.move @ found.move) / (2 * size)
-            if step or merit(here) - merit(there) >= promised - 1e-9 * scale:
+            if step or merit(here) - merit(there) >= promised - _NOISE * scale:
                 break
             size /= 2
         if not math.isfinite(there.cost):
             raise StepFailed(Failure.LEFT_DOMAIN)
         moved, infeasible = largest(found.move / here.sizes.x), largest(there.relative)
         here, zoom = there, min(max(moved, CLOSEST), 1.0)
-        residual = 100 * max(found.decrease / scale, infeasible)
+        residual = _RESIDUAL_MARGIN * max(found.decrease / scale, infeasible)
         yield Iterate(here.x, residual, here.objective, found.multipliers, auxiliary={"step": size})
         size = step or min(2 * size, _LONGEST_STEP / float(here.metric.mean()))
         violated = merit.left_violated(here, found).any()
         if violated and growth > 1 and grown < _MOST_GROWTH:
             grown *= growth
-        elif moved <= 1e-12 or (violated and found.decrease <= 1e-9 * merit.penalty(found.slacks)):
+        elif moved <= _STILL or (
+            violated and found.decrease <= _NOISE * merit.penalty(found.slacks)
+        ):
             return

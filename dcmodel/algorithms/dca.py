@@ -18,6 +18,7 @@ from dcmodel.settings import Iterate, Settings
 
 # With no proximal term a subproblem can be unbounded, so "none" means this many natural steps.
 _VANISHING = 1e8
+_PROXIMAL_HEADROOM = 1.1  # times the weight that makes the subproblem convex
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class DCA(Algorithm):
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         convex, needed = convex_side(problem, settings, x), weak_convexity(problem, x)
-        weight = 1.1 * needed if self.proximal is None else self.proximal
+        weight = _PROXIMAL_HEADROOM * needed if self.proximal is None else self.proximal
         if weight < needed:
             warn(self, f"proximal = {weight:.6g} is outside the range proximal >= {needed:.6g}")
         step = 1 / max(weight, 1 / (_VANISHING * natural_step(problem, x)))

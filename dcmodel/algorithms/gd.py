@@ -23,6 +23,10 @@ from dcmodel.errors import DCError
 from dcmodel.linalg.arrays import Array, Step
 from dcmodel.settings import Iterate, Settings
 
+_ROUNDING = 1e-12  # the relative difference between steps that count as equal
+_STEP_SHARE = 0.5  # of 1 / m, which mu must stay below
+_LEAST_ROOM = 1e-3  # keeps 1 - mu m positive for a mu outside its range
+
 
 @dataclass(frozen=True)
 class GD(Algorithm):
@@ -95,7 +99,7 @@ class GD(Algorithm):
         m = weak_convexity(problem, x) if self.weak_convexity is None else self.weak_convexity
         if self.mu is not None:
             mu = self._per_entry("mu", x.size)
-            if not np.allclose(envelope.uniform(mu), mu, rtol=1e-12, atol=0):
+            if not np.allclose(envelope.uniform(mu), mu, rtol=_ROUNDING, atol=0):
                 raise DCError(
                     "GD: mu must be equal across the entries that one norm or set couples."
                 )
@@ -105,8 +109,8 @@ class GD(Algorithm):
                 mu = envelope.uniform(natural_step(problem, x) * problem.units**2)
             else:
                 mu = envelope_step(problem, x)
-            mu = np.minimum(mu, 0.5 / m) if m else mu
-        room = np.maximum(1 - mu * m, 1e-3)
+            mu = np.minimum(mu, _STEP_SHARE / m) if m else mu
+        room = np.maximum(1 - mu * m, _LEAST_ROOM)
         if self.alpha is not None:
             bound = np.min(mu * room / (2 - mu * m))
             expect_below(self, "alpha", self.alpha, bound, "1 / L of the envelope", closed=True)

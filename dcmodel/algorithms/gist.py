@@ -24,6 +24,9 @@ from dcmodel.settings import Iterate, Settings
 _DECREASE, _LOWEST, _HIGHEST = 1e-4, 1e-8, 1e8
 _MODERATE = 1e-3, 1e6  # the curvatures that the paper's constants suit
 _ROUNDING = 1e-12
+_NOISE = 10 * EPSILON  # the relative rounding error of the objective
+_STEEPEST = 100.0  # the curvature along a step, as a multiple of the one assumed
+_HOPELESS_LIPSCHITZ = 1e100
 Prox = Callable[[Array, float], Array]
 
 
@@ -81,18 +84,18 @@ class GIST(Algorithm):
         unit = 1.0 if _MODERATE[0] <= unit <= _MODERATE[1] else unit
         lipschitz, decrease = self.lipschitz or unit, self.decrease or _DECREASE * unit
         # With no global L, a step to the edge of a domain can descend and find an infinite slope.
-        steepest = math.inf if math.isfinite(smooth.lipschitz) else 100.0
+        steepest = math.inf if math.isfinite(smooth.lipschitz) else _STEEPEST
         while True:
             while True:
                 trial = prox(x - gradient / lipschitz, 1 / lipschitz)
                 move, (value, new_gradient) = trial - x, smooth.value_and_gradient(trial)
                 objective, ceiling = value + penalty(trial), max(recent)
-                slack = 10 * EPSILON * abs(objective) - decrease / 2 * (move @ move)
+                slack = _NOISE * abs(objective) - decrease / 2 * (move @ move)
                 curvature = (new_gradient - gradient) @ move / (move @ move or 1.0)
                 descends = math.isfinite(objective) and objective <= ceiling + slack
                 if descends and curvature <= steepest * lipschitz:
                     break
-                if (lipschitz := lipschitz * self.growth) > 1e100:
+                if (lipschitz := lipschitz * self.growth) > _HOPELESS_LIPSCHITZ:
                     raise StepFailed(Failure.NO_DESCENT)
             if math.isinf(ceiling):
                 recent.clear()

@@ -13,6 +13,8 @@ from dcmodel.decomposition.parts import Decomposition
 from dcmodel.linalg.arrays import Array
 from dcmodel.settings import Iterate, Settings
 
+_STEP_SHARE = 0.99  # of 1 / L, which mu must stay below
+
 
 @dataclass(frozen=True)
 class InexactGD(Algorithm):
@@ -39,7 +41,7 @@ class InexactGD(Algorithm):
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         h, g = kinked_side(problem, settings, x), concave_side(problem, settings, x)
         expect_below(self, "beta", self.beta, 2)
-        bound = Backtracking(problem, x, self.mu, share=0.99)
+        bound = Backtracking(problem, x, self.mu, share=_STEP_SHARE)
         expect_short_step(self, mu := bound.mu, bound.lipschitz)
         z = x
         while True:

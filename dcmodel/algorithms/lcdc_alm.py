@@ -28,6 +28,10 @@ from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.linalg.arrays import Array
 from dcmodel.settings import Iterate, Settings
 
+_STEP_SHARE = 0.5  # of 1 / L, which mu must stay below
+_RHO_HEADROOM = 10  # times the theorem's bound
+_LEAST_MARGIN = 1e-3  # keeps the paper's c2 positive for a beta outside its range
+
 
 @dataclass(frozen=True)
 class LCDCALM(Algorithm):
@@ -67,7 +71,7 @@ class LCDCALM(Algorithm):
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         expect_below(self, "beta", self.beta, 2)
         g, step = concave_side(problem, settings, x), AugmentedStep(problem, settings, x)
-        bound = Backtracking(problem, x, self.mu, share=0.5)
+        bound = Backtracking(problem, x, self.mu, share=_STEP_SHARE)
         expect_short_step(self, mu := bound.mu, bound.lipschitz)
         smallest = smallest_eigenvalue(problem)
         given = None if isinstance(self.rho, str) else self.rho
@@ -78,7 +82,7 @@ class LCDCALM(Algorithm):
             previous, (value, gradient) = x, problem.f.value_and_gradient(x)
             while True:
                 z, mu = recentred(z, previous, bound.mu / mu), bound.mu
-                rho = given or 10 * self._least_rho(bound, smallest, reach=1)
+                rho = given or _RHO_HEADROOM * self._least_rho(bound, smallest, reach=1)
                 x, updated = step.take(z - mu * gradient, mu, multipliers, rho)
                 if bound.accepts(previous, value, gradient, x):
                     break
@@ -94,7 +98,7 @@ class LCDCALM(Algorithm):
         The paper's experiments have reach = 1, and reach = 2 gives the lowest bound.
         """
         mu, c1 = bound.mu, descent_margin(bound)
-        c2 = max(1 / self.beta - 0.5, 1e-3) / mu
+        c2 = max(1 / self.beta - 0.5, _LEAST_MARGIN) / mu
         c3, c4 = 3 / (mu**2 * smallest), 3 * bound.lipschitz**2 / smallest
         nu = min(c1, reach * c2)
         return max(c3 / (c1 - nu / 2), 2 * c3 / nu, 2 * c4 / nu)

@@ -24,6 +24,7 @@ _INNER_STEPS = 20_000
 _INNER_TOLERANCE = 1e-13
 _STALLED = 1e-7
 _RELINEARISATIONS = 200
+_SETTLED = 1e-10  # the relative move that ends relinearising
 
 
 class Anchored:
@@ -203,7 +204,7 @@ class Oracle:
         for _ in range(_RELINEARISATIONS):
             self._settings.deadline.check()
             around, x = x, self.linearised_prox(x + shorter / step * (v - x), shorter, around=x)
-            if norm(x - around) <= 1e-10 * max(norm(x), self._problem.length):
+            if norm(x - around) <= _SETTLED * max(norm(x), self._problem.length):
                 return x
         raise StepFailed(Failure.UNSETTLED_PROX)
 

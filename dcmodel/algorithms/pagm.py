@@ -15,6 +15,9 @@ from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.linalg.arrays import EPSILON, Array
 from dcmodel.settings import Iterate, Settings
 
+_STEP_SHARE = 0.5  # of 1 / rho, which mu must stay below
+_LEAST_CONVEXITY = 0.01  # times 1 / mu; keeps c positive for a mu outside its range
+
 
 @dataclass(frozen=True)
 class PAGM(Algorithm):
@@ -65,11 +68,11 @@ class PAGM(Algorithm):
 
     def _parameters(self, problem: Decomposition, x: Array) -> tuple[float, float, float]:
         rho = self.rho or curvature_of_sides(problem, x)
-        mu = self.mu or min(0.5 / rho if rho else math.inf, natural_step(problem, x))
+        mu = self.mu or min(_STEP_SHARE / rho if rho else math.inf, natural_step(problem, x))
         t = self.t or 1 / (1 / mu + rho)
         expect_below(self, "mu", mu, 1 / rho if rho else math.inf, "1 / rho")
         expect_below(self, "t", t, 1 / (1 / mu + rho), "1 / (1 / mu + rho)", closed=True)
-        c = max(1 / mu - rho, 0.01 / mu)
+        c = max(1 / mu - rho, _LEAST_CONVEXITY / mu)
         contraction = max(1 - (t * c) ** 2, EPSILON)
         proved = min(mu**2 * c / 8, math.sqrt((t * c * mu) ** 3 * c / (48 * contraction)))
         if isinstance(self.gamma, str):

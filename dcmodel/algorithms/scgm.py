@@ -24,6 +24,12 @@ from dcmodel.settings import Iterate, Settings
 _STEPS_PER_LEVEL = 200
 # With a fixed mu the certificate may never pass, so the run ends at this share of `tol`.
 _SETTLED = 1e-4
+# The default delta, as a share of the inner map's size, if it will shrink and if it will not.
+_FIRST_DELTA, _FIXED_DELTA = 0.1, 1e-2
+_LEVEL_ACCURACY = 1e-3  # the residual that ends a level, as a share of the relative distance
+_SHRINKAGE = 10  # of mu, from one level to the next
+_LEAST_SMOOTHING = 1e-12  # mu L, as a share of the inner map's size
+_PROBE_DISTANCE = 0.5  # in natural lengths
 
 
 class _Smoothed(NamedTuple):
@@ -79,7 +85,7 @@ class SCGM(Algorithm):
         outer, rest = found[0], Function(model.graph, model.weights * ~found[1], model.constant)
         size = _size_of_argument(problem, outer, x)
         shrinks = settings.accelerate and self.automatic
-        delta = self.delta or (0.1 if shrinks else 1e-2) * size
+        delta = self.delta or (_FIRST_DELTA if shrinks else _FIXED_DELTA) * size
         mu = self.mu or delta / (2 * outer.lipschitz)
         if self.mu and self.delta:
             expect_below(
@@ -122,16 +128,16 @@ class SCGM(Algorithm):
                 for x, here in itertools.islice(lbfgs(smoothed, x, 1 / gamma), _STEPS_PER_LEVEL):  # noqa: B020
                     residual = relative(problem, here.gradient / gamma, x)
                     yield report(x, here, max(residual, here.distance / size))
-                    if residual <= 1e-3 * here.distance / size + EPSILON:
+                    if residual <= _LEVEL_ACCURACY * here.distance / size + EPSILON:
                         break
-                if (mu := mu / 10) * outer.lipschitz < 1e-12 * size:
+                if (mu := mu / _SHRINKAGE) * outer.lipschitz < _LEAST_SMOOTHING * size:
                     return
                 here = smoothed(x)
 
 
 def _size_of_argument(problem: Decomposition, outer: Penalty, x: Array) -> float:
     """The inner map's size at x or, since it may vanish there, a natural distance away."""
-    probe = x + 0.5 * problem.length * problem.units * generic_vector(x.size)
+    probe = x + _PROBE_DISTANCE * problem.length * problem.units * generic_vector(x.size)
     sizes = [norm(outer.arg(problem.model.graph.at(point).z)) for point in (x, probe)]
     return max((size for size in sizes if 0 < size < math.inf), default=problem.length)
 

@@ -14,6 +14,12 @@ from dcmodel.model.graph import Function
 from dcmodel.prox.quadratic import Quadratic
 
 _MOST_DOUBLINGS = _MOST_HALVINGS = 200
+_NUDGE = 0.1  # to a typical point, as a share of the size of x
+_POWER_ITERATIONS = 15
+_LONGEST_ENVELOPE_STEP = 10  # times 1 / L
+_CURVATURE_HEADROOM = 4  # a guess at the greatest curvature, as a multiple of the local one
+_NOISE = 100 * EPSILON  # the relative rounding error of values and slopes
+_OVERESTIMATE = 4  # a constant this many times the curvature along a step is halved
 
 
 def relative(problem: Decomposition, difference: Array, x: Array) -> float:
@@ -29,7 +35,7 @@ def recentred(z: Array, x: Array, ratio: float) -> Array:
 def typical_point(problem: Decomposition, x: Array) -> Array:
     """A point of natural size near x, off its kinks if the domains allow."""
     size = problem.extent(x)
-    nudged = x + 0.1 * size * problem.units * generic_vector(x.size)
+    nudged = x + _NUDGE * size * problem.units * generic_vector(x.size)
     probes = (nudged, x * size / problem.size_of(x))
     return next((probe for probe in probes if math.isfinite(problem.model.value(probe))), x)
 
@@ -49,7 +55,7 @@ def local_curvature(function: Function, x: Array) -> float:
 
 def _largest_eigenvalue(product: Callable[[Array], Array], count: int) -> float:
     direction, size = generic_vector(count)[:, None], 0.0
-    for _ in range(15):
+    for _ in range(_POWER_ITERATIONS):
         direction = product(direction / np.linalg.norm(direction))
         if not 0 < (size := float(np.linalg.norm(direction))) < math.inf:
             return 0.0
@@ -75,7 +81,7 @@ def envelope_step(problem: Decomposition, x: Array) -> float:
     step = natural_step(problem, x)
     if not problem.f.graph.nodes:
         return step
-    return min(step, 10 / smoothness(problem, typical_point(problem, x)))
+    return min(step, _LONGEST_ENVELOPE_STEP / smoothness(problem, typical_point(problem, x)))
 
 
 def weak_convexity(problem: Decomposition, x: Array) -> float:
@@ -86,7 +92,11 @@ def weak_convexity(problem: Decomposition, x: Array) -> float:
     if problem.f.is_quadratic:
         return max(0.0, -Quadratic(problem.f).eigenvalue_range()[0])
     part = Function(model.graph, model.weights * bent)
-    return part.lipschitz if math.isfinite(part.lipschitz) else 4 * local_curvature(part, x)
+    return (
+        part.lipschitz
+        if math.isfinite(part.lipschitz)
+        else _CURVATURE_HEADROOM * local_curvature(part, x)
+    )
 
 
 def inner_curvature(problem: Decomposition, weights: Array, x: Array) -> float:
@@ -136,14 +146,14 @@ class Backtracking:
         if not self._adapts:
             return True
         move, (reached, slope) = x - y, self._problem.f.value_and_gradient(x)
-        room, noise = self.lipschitz * (move @ move), 100 * EPSILON
+        room, noise = self.lipschitz * (move @ move), _NOISE
         # Values alone would accept a step to the edge of a domain, where the slope is infinite.
         bend = (slope - gradient) @ move - noise * np.abs(gradient) @ np.abs(move)
         excess = reached - value - gradient @ move
         under = excess <= room / 2 + noise * (abs(value) + np.abs(gradient) @ np.abs(y))
         if under and bend <= room and math.isfinite(reached + self._problem.g(x)):
             self._failures = 0
-            if 0 < 4 * bend < room and self._halvings < _MOST_HALVINGS:
+            if 0 < _OVERESTIMATE * bend < room and self._halvings < _MOST_HALVINGS:
                 self.lipschitz, self._halvings = self.lipschitz / 2, self._halvings + 1
             return True
         self.lipschitz, self._failures = 2 * self.lipschitz, self._failures + 1

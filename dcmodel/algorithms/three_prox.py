@@ -16,6 +16,10 @@ from dcmodel.errors import DCError
 from dcmodel.linalg.arrays import Array, norm
 from dcmodel.settings import Iterate, Settings
 
+# A default relaxation is this multiple of its room, where the theorem allows any below 2.
+_RELAXATION = 1.8
+_LEAST_ROOM = 0.05  # keeps it positive for a step outside its range
+
 
 @dataclass(frozen=True)
 class ThreeProx(Algorithm):
@@ -64,8 +68,8 @@ class ThreeProx(Algorithm):
 
     def iterates(self, problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
         gamma, delta = self._steps
-        lam = self.lam or 1.8 * max(1 - gamma, 0.05)
-        mu = self.mu or 1.8 * max(1 - 1 / delta, 0.05)
+        lam = self.lam or _RELAXATION * max(1 - gamma, _LEAST_ROOM)
+        mu = self.mu or _RELAXATION * max(1 - 1 / delta, _LEAST_ROOM)
         expect_below(self, "gamma", gamma, 1)
         if delta <= 1:
             warn(self, f"delta = {delta:.6g} is outside the range delta > 1")

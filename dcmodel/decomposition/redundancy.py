@@ -12,6 +12,8 @@ from dcmodel.model.sizes import natural_sizes
 
 _MOST_DENSE_ENTRIES = 1_000_000
 _ROUNDING = 1e-12
+_RANK_CUTOFF = 1e-12
+_LSMR_TOLERANCE, _LSMR_STEPS = 1e-14, 500
 
 
 def disagreement(problem: Decomposition, most: float) -> Array | None:
@@ -28,8 +30,8 @@ def disagreement(problem: Decomposition, most: float) -> Array | None:
     if not np.isfinite(scales).all():
         return None
     if b.size * problem.n <= _MOST_DENSE_ENTRIES:
-        fit = np.linalg.lstsq(dense(A), b, rcond=1e-12)[0]
+        fit = np.linalg.lstsq(dense(A), b, rcond=_RANK_CUTOFF)[0]
     else:
-        fit = lsmr(A, b, atol=1e-14, btol=1e-14, maxiter=500)[0]
+        fit = lsmr(A, b, atol=_LSMR_TOLERANCE, btol=_LSMR_TOLERANCE, maxiter=_LSMR_STEPS)[0]
     misfit = A @ fit - b
     return rows.spread(misfit * scales) if _ROUNDING < largest(misfit) <= most else None

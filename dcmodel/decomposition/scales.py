@@ -20,6 +20,7 @@ from dcmodel.model.sizes import LOOSE, firm_sizes
 
 # Variables whose sizes differ by less than this share one unit, so steps stay scalar.
 _ALIKE = 30.0
+_MOST_LOG_UNIT = 30
 
 
 def variable_units(model: Model) -> Array:
@@ -42,7 +43,7 @@ def variable_units(model: Model) -> Array:
         return filled(model.n, 1.0)
     logs = np.log(curvature[known])
     units = np.ones(model.n)
-    units[known] = np.exp(np.clip((logs.mean() - logs) / 2, -30, 30))
+    units[known] = np.exp(np.clip((logs.mean() - logs) / 2, -_MOST_LOG_UNIT, _MOST_LOG_UNIT))
     return units
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from dcmodel.linalg.arrays import Array
 
 _MEMORY = 8
+_RANK_CUTOFF = 1e-8
 
 
 class Anderson:
@@ -27,5 +28,5 @@ class Anderson:
         if len(self._moves) == 1:
             return image
         changes = np.diff(self._moves, axis=0)
-        shares = np.linalg.lstsq(changes.T, self._moves[-1], rcond=1e-8)[0]
+        shares = np.linalg.lstsq(changes.T, self._moves[-1], rcond=_RANK_CUTOFF)[0]
         return image - shares @ np.diff(self._images, axis=0)

@@ -11,6 +11,11 @@ from dcmodel.linalg.secants import Secants
 
 _MEMORY = 12
 _TRIALS = 12
+_LEAST_CURVATURE = 1e-10  # of a secant, relative to the one that the safe step allows for
+_NOISE = 10 * EPSILON  # the relative rounding error of a value
+# The Wolfe conditions, and the steepest rise at a trial, as multiples of the first slope.
+_SUFFICIENT_DECREASE, _SUFFICIENT_FLATTENING, _MOST_RISE = 1e-4, 0.9, 2
+_LENGTHENING, _SHORTENING = 4, 3  # of a trial, until the step is bracketed
 
 
 class Evaluation(Protocol):
@@ -37,7 +42,7 @@ def lbfgs(evaluate: Callable[[Array], E], z: Array, safe_step: Step) -> Iterator
             secants.clear()
             found = z - safe_step * here.gradient, evaluate(z - safe_step * here.gradient)
         move, change = found[0] - z, found[1].gradient - here.gradient
-        if move @ change > 1e-10 * (move @ (move / safe_step)):
+        if move @ change > _LEAST_CURVATURE * (move @ (move / safe_step)):
             secants.add(move, change)
             stretch = 1.0
         else:  # with no curvature to learn from, the next search starts at this one's length
@@ -54,12 +59,18 @@ def _search(
     for _ in range(_TRIALS if slope < 0 else 0):
         trial = z + share * direction
         there = evaluate(trial)
-        new_slope, noise = there.gradient @ direction, 10 * EPSILON * abs(here.value)
-        if there.value <= here.value + 1e-4 * share * slope + noise and new_slope <= -2 * slope:
+        new_slope, noise = there.gradient @ direction, _NOISE * abs(here.value)
+        if (
+            there.value <= here.value + _SUFFICIENT_DECREASE * share * slope + noise
+            and new_slope <= -_MOST_RISE * slope
+        ):
             low, best = share, (trial, there)
-            if new_slope >= 0.9 * slope:
+            if new_slope >= _SUFFICIENT_FLATTENING * slope:
                 break
         else:
             high = share
-        share = 4 * share if math.isinf(high) else (low + high) / 2 if low else high / 3
+        if math.isinf(high):
+            share = _LENGTHENING * share
+        else:
+            share = (low + high) / 2 if low else high / _SHORTENING
     return best

@@ -19,6 +19,7 @@ _MOST_VARIABLES = 1000
 _MOST_PASSES = 20
 # Shorter moves inside the box, as a share of the variable's size, are left to the method.
 _SHORT = 0.03
+_NOISE = 1e-10  # a gain, relative to the size of the objective's terms
 
 
 class BoxQuadratic:
@@ -65,7 +66,7 @@ class BoxQuadratic:
 
     def _pass(self, origin: Array, chains: int, patience: int) -> Array | None:
         slope = self._hessian @ origin + self._linear
-        noise = 1e-10 * float((np.abs(slope) + np.abs(self._linear)) @ (abs(origin) + self._short))
+        noise = _NOISE * float((np.abs(slope) + np.abs(self._linear)) @ (abs(origin) + self._short))
         x, gradient = np.tile(origin, (chains, 1)), np.tile(slope, (chains, 1))
         corners, n, each = len(self._corners), origin.size, np.arange(chains)
         targets = np.empty((chains, corners + 1, n))

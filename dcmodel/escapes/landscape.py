@@ -15,6 +15,7 @@ from dcmodel.model.graph import Function
 _MOST_NEIGHBOURS = 8
 # The work, in multiplications per evaluation, that one look at the neighbours may add up to.
 _FIRST_ORDER_WORK, _CONIC_WORK = 1e6, 3e5
+_WORK_PER_ENTRY = 20  # of the graph, on top of the products with its matrices
 
 
 class Landscape:
@@ -43,7 +44,7 @@ class Landscape:
         problem, model = self.problem, self.problem.model
         if not self.polyhedral or not problem.has_convex_constraints:
             return 0
-        work = Function(model.graph, model.weights).work + 20 * model.graph.size
+        work = Function(model.graph, model.weights).work + _WORK_PER_ENTRY * model.graph.size
         work += sum(stack.form.linear.entries for stack in (model.inequalities, model.equalities))
         allowed = _FIRST_ORDER_WORK if problem.is_prox_simple else _CONIC_WORK
         return min(int(allowed // work), _MOST_NEIGHBOURS)

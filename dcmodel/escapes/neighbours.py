@@ -17,6 +17,7 @@ from dcmodel.model.graph import Node, Point
 
 # Kinks are looked for at these distances, as shares of the argument's size.
 _LADDER = (TIE, *(2.0**power for power in range(-9, 2)))
+_TIE_BREAK = 0.1  # a move downhill, as a share of the distance that counts as a tie
 
 
 class Piece(NamedTuple):
@@ -101,7 +102,9 @@ def nearby_pieces(problem: Decomposition, nodes: list[int], x: Array, most: int)
     downhill = -units * problem.f.gradient(x)
     if not 0 < largest(downhill) < np.inf:
         downhill = generic_vector(x.size)
-    point = graph.at(x + 0.1 * TIE * problem.size_of(x) * units * downhill / largest(downhill))
+    point = graph.at(
+        x + _TIE_BREAK * TIE * problem.size_of(x) * units * downhill / largest(downhill)
+    )
     if not np.isfinite(point.z).all():
         point = graph.at(x)
     found: list[tuple[Piece, int]] = []

@@ -40,6 +40,18 @@ _FEWEST_TOUCHING = 3
 _LEAST_FORCE = 1e-3  # of a touching row, as a share of the largest
 # A jump minimises its piece for this many steps, or in one this much longer than natural.
 _JUMP_STEPS, _JUMP_LENGTH = 10, 1e3
+_FIRST_ORDER_PIECES, _CONIC_PIECES = 64, 16  # the most that are tried
+# A real fall exceeds a share of `tol` times the terms, plus the rounding of the constant.
+_FIRST_ORDER_MARGIN, _ROUNDING = 1e-4, 1e-14
+_VARIABLES_PER_TOUCHING = 5  # the most in a jam
+_PUSH = 1e-3  # that tests whether an entry is held, as a share of the nudge
+_FLAT = 1e-9  # curvature, relative to the greatest
+_INSIDE_KINK = 1e-3  # how far from both its ends a slope must be for its kink to bear on x
+_SHARP_KINKS = 2  # per variable
+# A run from a nudged point: its steps, and its distances as multiples of the nudge.
+_FIRST_ORDER_TRIAL_STEPS, _CONIC_TRIAL_STEPS = 40, 10
+_RETURNED, _DEPARTED = 0.02, 10
+_TRIAL_ACCURACY = 1e-3  # as a share of `tol`
 
 
 class Reached(Protocol):
@@ -68,7 +80,7 @@ class Surroundings:
         self._landscape, self._run, self._settings = landscape, run, settings
         self._problem = problem = landscape.problem
         self._generic = generic
-        self._most_pieces = 64 if problem.is_prox_simple else 16
+        self._most_pieces = _FIRST_ORDER_PIECES if problem.is_prox_simple else _CONIC_PIECES
         self._all_tried = False
 
     @cached_property
@@ -80,8 +92,8 @@ class Surroundings:
         """The least fall in the objective that is not rounding or tolerance."""
         model, run = self._problem.model, self._run
         terms = float(np.abs(model.weights) @ np.abs(model.graph.at(run.x).z))
-        share = 1e-4 if self._problem.is_prox_simple else 1.0
-        return share * self._settings.tol * terms + 1e-14 * abs(model.constant)
+        share = _FIRST_ORDER_MARGIN if self._problem.is_prox_simple else 1.0
+        return share * self._settings.tol * terms + _ROUNDING * abs(model.constant)
 
     @property
     def every_piece_checked(self) -> bool:
@@ -155,7 +167,7 @@ class Surroundings:
             return False
         forces = prices.inequality[problem.nonconvex_rows]
         touching = np.count_nonzero(forces > _LEAST_FORCE * forces.max(initial=0.0))
-        return bool(touching >= max(_FEWEST_TOUCHING, problem.n / 5))
+        return bool(touching >= max(_FEWEST_TOUCHING, problem.n / _VARIABLES_PER_TOUCHING))
 
     def _is_lower(self, x: Array) -> bool:
         """Whether x is lower by more than an inexact step gains from breaking constraints."""
@@ -212,7 +224,7 @@ class Surroundings:
             # An entry that a small push leaves on its bound or kink cannot take part.
             force = problem.f.gradient(x) - problem.g.gradient(x)
             step = _NUDGE * natural_step(problem, x) * problem.units**2
-            push = 1e-3 * _NUDGE * problem.size_of(x) * problem.units
+            push = _PUSH * _NUDGE * problem.size_of(x) * problem.units
             landed = [h.prox(x - step * force + side * push, step) for side in (1, -1)]
             held = (landed[0] == x) & (landed[1] == x)
         if held.all():
@@ -223,7 +235,7 @@ class Surroundings:
             return True
         values = np.linalg.eigvalsh(basis.T @ bend)
         # With no curvature along some direction, a higher derivative may still descend.
-        return bool(values[0] <= 1e-9 * values[-1])
+        return bool(values[0] <= _FLAT * values[-1])
 
     def _is_sharp(self) -> bool:
         """Whether far more kinks bear on x than it has entries, which leaves no room to curve."""
@@ -232,8 +244,8 @@ class Surroundings:
         for index, slopes in found.subgradients.items() if found else ():
             if isinstance(kernel := nodes[index].kernel, Kink):
                 low, high = kernel.slopes
-                kinks += int(((slopes > low + 1e-3) & (slopes < high - 1e-3)).sum())
-        return kinks >= 2 * self._problem.n
+                kinks += int(((slopes > low + _INSIDE_KINK) & (slopes < high - _INSIDE_KINK)).sum())
+        return kinks >= _SHARP_KINKS * self._problem.n
 
     def _past_a_saddle(self) -> Iterator[Array]:
         """Nudge x each way and watch the method: at a minimum it comes back."""
@@ -252,14 +264,18 @@ class Surroundings:
         problem, run = self._problem, self._run
         settings = replace(self._settings, warm=run.multipliers)
         iterates = default_iterates(problem, x, settings)
-        for iterate in itertools.islice(iterates, 40 if problem.is_prox_simple else 10):
+        for iterate in itertools.islice(
+            iterates, _FIRST_ORDER_TRIAL_STEPS if problem.is_prox_simple else _CONIC_TRIAL_STEPS
+        ):
             settings.deadline.check()
             distance = norm((iterate.x - run.x) / problem.units)
-            if distance < 0.02 * size:
+            if distance < _RETURNED * size:
                 return
             lower = self._is_lower(iterate.x)
-            if lower and (problem.has_convex_constraints or distance > 10 * size * problem.n**0.5):
+            if lower and (
+                problem.has_convex_constraints or distance > _DEPARTED * size * problem.n**0.5
+            ):
                 yield iterate.x
                 return
-            if iterate.residual < 1e-3 * settings.tol:
+            if iterate.residual < _TRIAL_ACCURACY * settings.tol:
                 return

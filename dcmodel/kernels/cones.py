@@ -14,6 +14,10 @@ import numpy as np
 from dcmodel.kernels.kernel import Kernel
 from dcmodel.linalg.arrays import TINY, Array
 
+_BRACKET = 10  # times a row's largest entry
+_BISECTIONS = 60
+_DIFFERENCE_STEP = 1e-6  # relative to a row's largest entry
+
 
 class ConeGauge(Kernel):
     smooth, degree = False, 1
@@ -29,16 +33,16 @@ class ConeGauge(Kernel):
 
     def value(self, u: Array) -> Array:
         direction = self.interior(u.shape[1])
-        high = 10 * np.abs(u).max(axis=1)
+        high = _BRACKET * np.abs(u).max(axis=1)
         low = -high
-        for _ in range(60):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             inside = self.contains(u + middle[:, None] * direction)
             low, high = np.where(inside, low, middle), np.where(inside, middle, high)
         return high
 
     def gradient(self, u: Array) -> Array:
-        step = 1e-6 * np.abs(u).max(axis=1, keepdims=True) + TINY
+        step = _DIFFERENCE_STEP * np.abs(u).max(axis=1, keepdims=True) + TINY
         changes = [self.value(u + step * e) - self.value(u - step * e) for e in np.eye(u.shape[1])]
         return np.stack(changes, axis=1) / (2 * step)
 

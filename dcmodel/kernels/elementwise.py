@@ -15,6 +15,9 @@ from dcmodel.linalg.arrays import Array
 
 # Slopes that are infinite at zero are read this far inside the domain.
 EDGE = 1e-60
+_LARGEST_DENOMINATOR, _EXPONENT_ROUNDING = 8, 1e-15
+_DEEPEST_CENTRE = 5  # how far the exponential's centre may lie below what is in reach
+_LEAST_SIZE = 1e-3  # of a normalised argument, as a share of its reach
 
 
 def soft_threshold(v: Array, amount: Array | float) -> Array:
@@ -23,7 +26,7 @@ def soft_threshold(v: Array, amount: Array | float) -> Array:
 
 def has_small_denominator(p: float) -> bool:
     """Whether a power is exact in a few second-order cones, which solvers handle best."""
-    return abs(Fraction(p).limit_denominator(8) - p) < 1e-15
+    return abs(Fraction(p).limit_denominator(_LARGEST_DENOMINATOR) - p) < _EXPONENT_ROUNDING
 
 
 class Kink(Elementwise):
@@ -192,7 +195,7 @@ class Exp(Elementwise):
 
     def normalise(self, u: Array, reach: Array) -> tuple[Array, Array, Array]:
         # Far down the tail, centring would put the cone's useful part out of the solver's reach.
-        centre = np.maximum(u[:, 0], np.minimum(u[:, 0] + reach, 0.0) - 5)
+        centre = np.maximum(u[:, 0], np.minimum(u[:, 0] + reach, 0.0) - _DEEPEST_CENTRE)
         return centre, np.ones(len(u)), np.exp(centre)
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
@@ -230,7 +233,7 @@ class NegLog(Elementwise):
         return self.slope(u) ** 2
 
     def normalise(self, u: Array, reach: Array) -> tuple[Array, Array, Array]:
-        size = np.maximum(np.abs(u).max(axis=1), 1e-3 * reach)
+        size = np.maximum(np.abs(u).max(axis=1), _LEAST_SIZE * reach)
         return np.zeros(len(u)), size, np.ones(len(u))
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:

@@ -10,6 +10,10 @@ import numpy as np
 
 from dcmodel.linalg.arrays import TINY, Array
 
+_DIFFERENCE_STEP = 1e-6  # relative to a row's largest entry
+_LEAST_DIRECTION = 1e-150  # keeps the step along a zero direction finite
+_LEAST_SIZE = 1e-3  # of a normalised argument of degree below one, as a share of its reach
+
 
 class Trend(Enum):
     """How a kernel moves with one of its arguments."""
@@ -68,7 +72,11 @@ class Kernel:
         product = np.empty(directions.shape)
         for j in range(count):
             direction = directions[:, :, j]
-            step = 1e-6 * size / np.maximum(np.abs(direction).max(axis=1, keepdims=True), 1e-150)
+            step = (
+                _DIFFERENCE_STEP
+                * size
+                / np.maximum(np.abs(direction).max(axis=1, keepdims=True), _LEAST_DIRECTION)
+            )
             change = self.gradient(u + step * direction) - self.gradient(u - step * direction)
             product[:, :, j] = change / (2 * step)
         return np.nan_to_num(product, posinf=0.0, neginf=0.0)
@@ -103,7 +111,7 @@ class Kernel:
         ones = np.ones(len(u))
         if self.degree is None:
             return 0 * ones, ones, ones
-        size = np.maximum(np.abs(u).max(axis=1), reach if self.degree >= 1 else 1e-3 * reach)
+        size = np.maximum(np.abs(u).max(axis=1), reach if self.degree >= 1 else _LEAST_SIZE * reach)
         size[size < TINY] = 1.0
         return 0 * ones, size, size**self.degree
 

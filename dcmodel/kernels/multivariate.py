@@ -15,6 +15,8 @@ from dcmodel.limits import check_dense
 from dcmodel.linalg.arrays import Array, dense
 from dcmodel.linalg.matrices import Matrix
 
+_RANK_CUTOFF = 1e-14
+
 
 class QuadraticForm(Kernel):
     """u' P u for a symmetric P."""
@@ -47,7 +49,7 @@ class QuadraticForm(Kernel):
             return None
         check_dense(u.size**2, "A quadratic form inside a constraint or another atom")
         values, vectors = np.linalg.eigh(dense(self.matrix.array))
-        kept = values > 1e-14 * values[-1]
+        kept = values > _RANK_CUTOFF * values[-1]
         if not kept.any():
             return None
         return cp.sum_squares((vectors[:, kept] * np.sqrt(values[kept])).T @ u)

@@ -14,6 +14,9 @@ from dcmodel.kernels.kernel import NONNEGATIVE, Kernel, RankOne, Trend
 from dcmodel.linalg.arrays import TINY, Array
 
 _MOST_PIECES = 256
+_MOST_TIED_PLACES = 64  # beyond which pieces are not even counted
+# Slopes that are infinite at zero are read this far inside the domain.
+_RELATIVE_EDGE, _ABSOLUTE_EDGE = 1e-30, 1e-200
 
 
 def _lengths(u: Array) -> Array:
@@ -84,7 +87,9 @@ class PNorm(Kernel):
 
     def gradient(self, u: Array) -> Array:
         if self.p < 1:
-            u = np.maximum(u, np.maximum(1e-30 * u.max(axis=1, keepdims=True), 1e-200))
+            u = np.maximum(
+                u, np.maximum(_RELATIVE_EDGE * u.max(axis=1, keepdims=True), _ABSOLUTE_EDGE)
+            )
         shares = np.abs(u) / np.maximum(self._norms(u), TINY)
         return self.sign * np.sign(u) * shares ** (self.p - 1)
 
@@ -147,7 +152,10 @@ class SumLargest(Kernel):
         tied = np.flatnonzero(~certain & (ranked >= cut - 2 * tolerance))
         places = count - int(certain.sum())
         flips = (1.0, -1.0) if self.absolute and cut <= tolerance else (1.0,)
-        if places > 64 or math.comb(tied.size, places) * len(flips) ** places > _MOST_PIECES:
+        if (
+            places > _MOST_TIED_PLACES
+            or math.comb(tied.size, places) * len(flips) ** places > _MOST_PIECES
+        ):
             return None
         pieces = []
         for chosen in itertools.combinations(tied, places):

@@ -11,6 +11,8 @@ from dcmodel.kernels.kernel import Elementwise, Trend
 from dcmodel.linalg.arrays import Array
 
 _NEWTON_STEPS = 100
+_NEWTON_TOLERANCE = 1e-15
+_LEAST_CURVATURE = 1e-12
 
 
 class Remainder(Elementwise):
@@ -26,7 +28,7 @@ class Remainder(Elementwise):
         for _ in range(_NEWTON_STEPS):
             move = (target - u - step * self.slope(u)) / (1 + step * self.bend(u))
             u += move
-            if (np.abs(move) <= 1e-15 * target).all():
+            if (np.abs(move) <= _NEWTON_TOLERANCE * target).all():
                 break
         return np.sign(v) * u
 
@@ -36,9 +38,9 @@ class Remainder(Elementwise):
         u = np.maximum(v + weight, 0.0)
         for _ in range(_NEWTON_STEPS):
             curvature = 1 - weight * self.bend(u)
-            move = (u - v - weight * self.slope(u)) / np.maximum(curvature, 1e-12)
+            move = (u - v - weight * self.slope(u)) / np.maximum(curvature, _LEAST_CURVATURE)
             previous, u = u, np.maximum(u - np.maximum(move, 0.0), 0.0)
-            if (previous - u <= 1e-15 * previous).all():
+            if (previous - u <= _NEWTON_TOLERANCE * previous).all():
                 break
         return [u]
 
@@ -79,7 +81,7 @@ class Ramp(Remainder):
     def local_minima(self, v: Array, weight: Array) -> list[Array]:
         points = [np.clip(v, 0, self.start), np.maximum(v + weight, self.end)]
         if self.smooth:
-            curvature = np.maximum(1 - weight * self.lipschitz, 1e-12)
+            curvature = np.maximum(1 - weight * self.lipschitz, _LEAST_CURVATURE)
             points.append(np.clip(self.start + (v - self.start) / curvature, self.start, self.end))
         return points
 

@@ -13,6 +13,8 @@ from dcmodel.kernels.kernel import REALS, Elementwise, Kernel, Trend
 from dcmodel.kernels.norms import SumLargest
 from dcmodel.linalg.arrays import Array
 
+_RANK_CUTOFF = 1e-14
+
 
 def _finite(u: Array) -> Array:
     """LAPACK raises on NaN, so it is given zeros; `_spoil` marks those rows afterwards."""
@@ -151,7 +153,7 @@ class SingularValues(Kernel):
 
     def gradient(self, u: Array) -> Array:
         # Singular values at rounding level have arbitrary vectors, and count as zero.
-        return self._mapped(u, lambda s: self._outer.gradient(s * (s > 1e-14 * s[:, :1])))
+        return self._mapped(u, lambda s: self._outer.gradient(s * (s > _RANK_CUTOFF * s[:, :1])))
 
     def at_kink(self, u: Array, tolerance: Array) -> Array:
         return self._outer.at_kink(self._values(u), tolerance)

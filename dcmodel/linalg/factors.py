@@ -13,6 +13,9 @@ from dcmodel.linalg.arrays import Array, Sparse, Step
 from dcmodel.linalg.slabs import squares_times
 
 _MOST_FILL = 30_000_000
+# An envelope is narrow with up to so many entries, or with one in so many of the whole matrix.
+_FREE_FILL, _NARROW_SPARSITY = 100_000, 10
+_ROUNDING = 1e-14
 
 
 class SparseFactor:
@@ -69,7 +72,7 @@ def factors_sparsely(matrix: Sparse) -> bool:
     Those that do not are well connected, and conjugate gradients tend to suit them.
     """
     side, envelope = matrix.shape[0], narrow_order(matrix)[1]
-    return bool(envelope <= min(_MOST_FILL, max(side * side / 10, 100_000)))
+    return bool(envelope <= min(_MOST_FILL, max(side * side / _NARROW_SPARSITY, _FREE_FILL)))
 
 
 def conjugate_gradients(
@@ -92,4 +95,4 @@ class Metric:
         if np.ndim(ratios) == 0:
             return float(ratios)
         low, high = ratios.min(), ratios.max()
-        return float(high) if high - low <= 1e-14 * high else None
+        return float(high) if high - low <= _ROUNDING * high else None

@@ -16,6 +16,9 @@ from dcmodel.linalg.triples import Triples
 
 # Numbers of entries, up to which a matrix is squared whole, stored dense, or handed out dense.
 _CHEAP_TO_SQUARE, _ALWAYS_DENSE, _SMALL_IF_DENSE = 200_000, 2000, 20_000
+_DENSE_SPARSITY = 3  # a map that fills one place in so many is kept dense
+_COMBINED_DISCOUNT = 4  # entries of combined maps that count as one towards the expansion limit
+_INT32_LIMIT = 2**31
 
 
 class _Columns:
@@ -214,8 +217,8 @@ def combine(placed: Sequence[tuple[int, Linear]], size: int) -> Linear:
             return only.as_pick() or only
     columns = np.unique(np.concatenate([part.cols for _, part in placed]))
     entries = sum(part.entries for _, part in placed)
-    check_expansion(entries / 4, "a sum or stack of linear maps")
-    is_dense = size * columns.size <= max(3 * entries, _ALWAYS_DENSE)
+    check_expansion(entries / _COMBINED_DISCOUNT, "a sum or stack of linear maps")
+    is_dense = size * columns.size <= max(_DENSE_SPARSITY * entries, _ALWAYS_DENSE)
     whole = {i for i, (_, p) in enumerate(placed) if is_dense and _is_large_dense(p) and p.distinct}
     rows, cols, values = placed_entries(pair for i, pair in enumerate(placed) if i not in whole)
     cols = np.searchsorted(columns, cols)
@@ -249,14 +252,18 @@ def as_sparse(part: Linear, width: int) -> Sparse:
     """The map as a CSR matrix over the whole of z."""
     rows, cols, values = part.triples()
     keep = values != 0
-    index = np.int32 if max(part.rows, width) < 2**31 else np.int64
+    index = np.int32 if max(part.rows, width) < _INT32_LIMIT else np.int64
     where = rows[keep].astype(index, copy=False), cols[keep].astype(index, copy=False)
     return sp.csr_array((values[keep], where), shape=(part.rows, width))
 
 
 def as_matrix(part: Linear, width: int) -> Sparse:
     """The map over the whole of z: dense if it is small or was dense, sparse otherwise."""
-    if isinstance(part, Block) and part.matrix.is_dense and 3 * part.cols.size >= width:
+    if (
+        isinstance(part, Block)
+        and part.matrix.is_dense
+        and _DENSE_SPARSITY * part.cols.size >= width
+    ):
         array = np.zeros((part.rows, width))
         array[:, part.index] = part.factor * part.matrix.array
         return array

@@ -15,6 +15,9 @@ from dcmodel.linalg.slabs import squares_times
 
 _SMALL_SIDE = 400
 _WORTH_REMEMBERING = 100_000  # entries
+_COSTLY_PRODUCT = 4  # entries per row and column, from which a product costs more than its copy
+_KEPT_PRODUCTS, _KEPT_TRANSPOSED_PRODUCTS = 2, 1
+_NORM_TOLERANCE = 1e-4
 
 
 class _Recent:
@@ -43,9 +46,11 @@ class Matrix:
         compressed = isinstance(array, np.ndarray) or array.format in ("csr", "csc")
         self._array = array if compressed else array.tocsr()
         self.shape: tuple[int, int] = array.shape
-        costly = self.entries >= max(_WORTH_REMEMBERING, 4 * sum(self.shape))
-        self._recent: _Recent | None = _Recent(2) if costly else None
-        self._recent_transposed: _Recent | None = _Recent(1) if costly else None
+        costly = self.entries >= max(_WORTH_REMEMBERING, _COSTLY_PRODUCT * sum(self.shape))
+        self._recent: _Recent | None = _Recent(_KEPT_PRODUCTS) if costly else None
+        self._recent_transposed: _Recent | None = (
+            _Recent(_KEPT_TRANSPOSED_PRODUCTS) if costly else None
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the transpose, which a pickle would store as a second copy."""
@@ -107,7 +112,9 @@ class Matrix:
         if side <= _SMALL_SIDE:
             return float(np.sqrt(np.linalg.eigvalsh(dense(tall.T @ tall))[-1]))
         gram = LinearOperator((side, side), lambda v: tall.T @ (tall @ v), dtype=float)
-        top = eigsh(gram, 1, tol=1e-4, v0=generic_vector(side), return_eigenvectors=False)
+        top = eigsh(
+            gram, 1, tol=_NORM_TOLERANCE, v0=generic_vector(side), return_eigenvectors=False
+        )
         return float(np.sqrt(top[0]))
 
 

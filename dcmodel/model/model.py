@@ -18,6 +18,8 @@ from dcmodel.model.curvature import Curvature
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Point
 
+_CANCELLED = 1e-14  # a weight, as a share of the terms that add up to it
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -78,7 +80,7 @@ class Model:
         _, cols, values = _entries(summands)
         weights = np.bincount(cols, values, graph.size).astype(float, copy=False)
         # What is left of a term that cancels is rounding error, and has no meaningful sign.
-        weights[np.abs(weights) <= 1e-14 * np.bincount(cols, np.abs(values), graph.size)] = 0.0
+        weights[np.abs(weights) <= _CANCELLED * np.bincount(cols, np.abs(values), graph.size)] = 0.0
         needed = weights != 0
         for stack in (self.inequalities, self.equalities):
             needed[touched(stack.form.linear)] = True

@@ -20,6 +20,8 @@ from dcmodel.model.graph import Graph, Node, Point
 
 _SHARP = 1e-3
 _MOST_ROWS = 50
+_CANCELLED = 1e-14  # what is left of a weight, as a share of it
+_SAME_ARGUMENT = 1e-13  # the relative difference at a generic point
 _partners: WeakKeyDictionary[Node, Array] = WeakKeyDictionary()
 
 
@@ -65,7 +67,7 @@ def without_sharp(
             rest[node.outputs] += own
             found[-1].add_absolute(rest, -own)
     if found:
-        rest[np.abs(rest) <= 1e-14 * np.abs(weights)] = 0.0
+        rest[np.abs(rest) <= _CANCELLED * np.abs(weights)] = 0.0
     return rest, found
 
 
@@ -88,6 +90,8 @@ def _absolute_values(graph: Graph, node: Node) -> Array:
         values = np.abs(np.concatenate([[np.inf], *(other.arg(probe) for other in absolutes)]))
         places = np.concatenate([[-1], *(o.start + np.arange(o.rows) for o in absolutes)])
         wanted, order = np.abs(node.arg(probe)), np.argsort(values)
-        nearest = order[np.searchsorted(values[order], wanted * (1 - 1e-13))]
-        _partners[node] = np.where(values[nearest] <= wanted * (1 + 1e-13), places[nearest], -1)
+        nearest = order[np.searchsorted(values[order], wanted * (1 - _SAME_ARGUMENT))]
+        _partners[node] = np.where(
+            values[nearest] <= wanted * (1 + _SAME_ARGUMENT), places[nearest], -1
+        )
     return _partners[node]

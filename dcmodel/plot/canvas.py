@@ -23,6 +23,9 @@ _FINE = {1: 801, 2: 201}
 _SHARES = np.array([0.02, 0.09, 0.2, 0.36, 0.56, 0.8])
 _SMALLEST_NUMBERED = 0.12  # the extent of a level curve, as a share of the window
 _OBJECTIVE = "objective"
+_MOST_AVOIDED = 50  # marked points that the numbers on level curves keep away from
+_CONSTANT = 1e-12  # the relative range of values that have no level curves
+_LEVEL_GAP = 1.2  # the least gap between levels, in the steps that they are rounded to
 
 
 class Canvas:
@@ -37,7 +40,7 @@ class Canvas:
             window = default_window(sampler, shown)
         elif window is None:
             window = np.sort([ax.get_xlim(), ax.get_ylim()][: self.n])
-        self.window, self._marked = window, shown[:: 1 + len(shown) // 50]
+        self.window, self._marked = window, shown[:: 1 + len(shown) // _MOST_AVOIDED]
         names = [plain(sampler.layout.name_of(index)) for index in range(self.n)]
         ax.set(xlim=window[0], xlabel=names[0], ylabel=[*names, "value"][1])
         if self.n == 2:
@@ -94,11 +97,11 @@ class Canvas:
     def levels(self, values: Array) -> Array:
         """Round levels, closer together near the best values. A constant has none."""
         values = values[np.isfinite(values)]
-        if not values.size or np.ptp(values) <= 1e-12 * np.abs(values).max():
+        if not values.size or np.ptp(values) <= _CONSTANT * np.abs(values).max():
             return np.zeros(0)
         exact = np.unique(np.quantile(values, _SHARES if self.sampler.sign > 0 else 1 - _SHARES))
         gaps = np.gradient(exact) if exact.size > 1 else np.ptp(values)
-        steps = 10.0 ** np.floor(np.log10(gaps / 1.2))
+        steps = 10.0 ** np.floor(np.log10(gaps / _LEVEL_GAP))
         return np.unique(np.round(exact / steps) * steps + 0.0)
 
     def objective(self) -> Array:

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 _SMOOTHINGS = np.array([0.02, 0.08, 0.3])
 # Proxes along each axis, by the number of unknowns and whether they are cheap.
 _PROXES = {(1, True): 201, (1, False): 61, (2, True): 35, (2, False): 13}
+_STEP_SHARE = 0.5  # the largest default mu, as a share of the largest that has an envelope
+_MARGIN = 0.12  # above and below the objective, as a share of its range
 
 
 def objective(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
@@ -130,7 +132,7 @@ def _default_steps(canvas: Canvas, inside: Array) -> list[Any]:
     with np.errstate(all="ignore"):
         modulus = envelope_modulus(sampler.problem, inside)
     if modulus:
-        crossing = min(crossing, 0.5 / (modulus * _SMOOTHINGS[-1]))
+        crossing = min(crossing, _STEP_SHARE / (modulus * _SMOOTHINGS[-1]))
     return [float(f"{step:.1g}") for step in crossing * _SMOOTHINGS]
 
 
@@ -138,4 +140,4 @@ def _frame(canvas: Canvas, values: Array) -> None:
     """Keep the objective's own range, which a steep model would dwarf."""
     low, high = np.nanmin(values), np.nanmax(values)
     if high > low:
-        canvas.ax.set_ylim(low - 0.12 * (high - low), high + 0.12 * (high - low))
+        canvas.ax.set_ylim(low - _MARGIN * (high - low), high + _MARGIN * (high - low))

@@ -16,6 +16,7 @@ ORANGE, SKY, INK, GREY = "#E69F00", "#56B4E9", "#222222", "#757575"
 _COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, INK)
 _DASHES = ("-", "--", "-.", ":")
 _LONGEST_LABEL = 36
+_LABEL_TAIL = 6  # the characters kept from the end of a longer one
 _HANDLE_INCHES, _LETTER_INCHES = 0.42, 0.062
 
 
@@ -44,7 +45,7 @@ def plain(text: str) -> str:
     """A user's text as a short label that matplotlib will not typeset or leave out."""
     text = one_line(text)
     if len(text) > _LONGEST_LABEL:
-        text = f"{text[: _LONGEST_LABEL - 9]}...{text[-6:]}"
+        text = f"{text[: _LONGEST_LABEL - _LABEL_TAIL - len('...')]}...{text[-_LABEL_TAIL:]}"
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 

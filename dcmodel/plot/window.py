@@ -19,6 +19,8 @@ _MOST_OPTIMA = 6
 _SQUARE_ENOUGH = 4.0
 # The least width per unit of height, and height per unit of width.
 _LEAST_SHAPE = np.array([1.3, 0.6])
+_COARSE_CURVE, _COARSE_SIDE = 401, 61  # points along each axis, for one unknown and for two
+_NEIGHBOURHOOD = 5  # the points along each axis among which an optimum is the best
 
 
 def grid(window: Array, count: int) -> tuple[Array, tuple[int, ...]]:
@@ -76,7 +78,7 @@ def is_roughly_square(spans: Array) -> bool:
 def _coarse_grid(centre: Array, reach: Array) -> tuple[Array, Array]:
     """The points, and a mask of those on the rim in the grid's shape."""
     window = np.column_stack([centre - reach, centre + reach])
-    points, shape = grid(window, 401 if centre.size == 1 else 61)
+    points, shape = grid(window, _COARSE_CURVE if centre.size == 1 else _COARSE_SIDE)
     return points, ~ndimage.binary_erosion(np.ones(shape, dtype=bool))
 
 
@@ -85,7 +87,7 @@ def _optima(sampler: Sampler, centre: Array, reach: Array) -> tuple[Array, Array
     points, rim = _coarse_grid(centre, reach)
     cost = sampler.sign * sampler.objective(points)
     cost = np.where(np.isnan(cost) | (sampler.excess(points) > 0), np.inf, cost).reshape(rim.shape)
-    lowest = (cost == ndimage.minimum_filter(cost, 5)) & np.isfinite(cost)
+    lowest = (cost == ndimage.minimum_filter(cost, _NEIGHBOURHOOD)) & np.isfinite(cost)
     patches, _ = ndimage.label(lowest, np.ones((3,) * sampler.n))
     found = np.flatnonzero((patches > 0) & ~np.isin(patches, patches[rim]))
     distances = np.abs((points.T[found] - centre) / reach).max(axis=1)

@@ -13,6 +13,11 @@ from dcmodel.prox.forces import Forces
 from dcmodel.prox.jacobian import Jacobian, prox_derivative
 from dcmodel.prox.separable import steps_at
 
+# A set is empty if a projection misses its level by more than these.
+_RELATIVE_MISS, _ABSOLUTE_MISS = 1e-6, 1e-12
+_NOISE = 1e-13  # the relative move of a projection that rounding can explain
+_FAR = 1e11  # times the size of a unit level set
+
 
 class Block(Protocol):
     """A part of a joint prox that corrects x[cols] after the separable part has acted on v."""
@@ -154,7 +159,9 @@ class Sets(_KernelBlock):
             return False
         level = self.level[doubtful]
         reached = self.kernel.value(self.kernel.project(origin[doubtful], level))
-        return bool((reached[:, None] - level > 1e-6 * np.abs(level) + 1e-12).any())
+        return bool(
+            (reached[:, None] - level > _RELATIVE_MISS * np.abs(level) + _ABSOLUTE_MISS).any()
+        )
 
     def _shrink(self, u: Array, step: Step) -> Array:
         return self.kernel.project(u, self.level)
@@ -165,14 +172,14 @@ class Sets(_KernelBlock):
     def account(self, forces: Forces) -> None:
         pull = self._pull(forces)
         size = np.abs(pull).max(axis=1, keepdims=True)
-        noise = 1e-13 * np.abs(self.frame.read(forces.inner)).max(axis=1, keepdims=True)
+        noise = _NOISE * np.abs(self.frame.read(forces.inner)).max(axis=1, keepdims=True)
         active = (size * self.frame.steps(forces.step) > noise)[:, 0]
         if not active.any():
             return
         pull, size = pull[active], size[active]
         if self.kernel.degree == 1:
             # The multiplier is the support function of {kernel <= 1}, which a far point attains.
-            normal = self.kernel.project(pull / size * 1e11, np.ones_like(size))
+            normal = self.kernel.project(pull / size * _FAR, np.ones_like(size))
         else:
             slope = self.kernel.gradient(self.frame.read(forces.x)[active])
             normal = slope / np.maximum((slope * slope).sum(axis=1, keepdims=True), TINY)

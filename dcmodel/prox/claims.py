@@ -16,10 +16,12 @@ from dcmodel.prox.budgets import ROUNDING
 from dcmodel.prox.joint import JointProx
 from dcmodel.prox.separable import Separable
 
+_ROUNDING = 1e-13
+
 
 def same(a: Array, b: Array) -> Array:
     """Where two arrays differ by no more than rounding."""
-    return np.abs(a - b) <= 1e-13 * np.abs(a)
+    return np.abs(a - b) <= _ROUNDING * np.abs(a)
 
 
 def picked(node: Node) -> Pick | None:

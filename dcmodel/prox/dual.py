@@ -23,6 +23,31 @@ _NEWTON_STEPS, _LBFGS_STEPS, _SEARCH_STEPS, _MEMORY = 30, 300, 80, 30
 # Multipliers that push this many times as far as the data reach show there is no feasible point.
 _FAR = 1e8
 _ROUGH = 1e-3  # the accuracy of the easier problems that lead up to a hard one
+_ROUNDING = 4 * EPSILON
+# The error accepted once progress stops: a multiple of the tolerance, plus a share of the size.
+_SETTLED_LEEWAY, _SETTLED_SHARE = 100, 1e-9
+# A linear solve aims for this share of the tolerance, and may leave at most this of the error.
+_SOLVE_MARGIN, _LOOSEST_SOLVE = 0.1, 0.1
+_REFINED = 0.5  # the share of the error that another linear solve must get below
+
+# A start with this relative error and this overshoot goes straight to the easier problems.
+_UNREADY_ERROR, _UNREADY_OVERSHOOT = 0.1, 100
+_STEP_GROWTH, _LAST_STEP_SHARE = 4, 0.5  # of the easier problems' steps
+_EASIER_PATIENCE, _FINAL_PATIENCE = 3, 10  # rounds of ascent
+_ROUGH_LEEWAY = 30  # times the rough accuracy, beyond which it has been missed
+_PROGRESS = 0.9  # the share of the error that a round must get below
+
+# Newton's damping.
+_FULL_RANK = 1.1  # free variables per row, from which the rank is taken to be full
+_FULL_RANK_DAMPING, _LOW_RANK_DAMPING, _LEAST_DAMPING = 1e-8, 1e-3, 1e-13
+_DAMPING_FALL = 4  # after a whole step
+_SHORT_LENGTH = 0.1  # a step shorter than this raises the damping
+
+# The line search. A window holds the shares of the slope that a step may leave.
+_NEWTON_WINDOW, _LBFGS_WINDOW = (-0.5, 0.7), (-0.5, 0.9)
+_CLEAR_GAIN = 0.5  # a step that leaves this share of the least error is taken at once
+_LENGTHENING = 10
+_EARLIEST_CUT, _LATEST_CUT = 0.1, 0.9  # of a bracket, as shares of its width
 
 
 class Trial(NamedTuple):
@@ -41,7 +66,7 @@ class Trial(NamedTuple):
 
     def settled(self) -> Trial:
         """Accept a point where progress has stopped, if rounding can explain what is left."""
-        if self.error <= 100 * self.tolerance + 1e-9 * self.size:
+        if self.error <= _SETTLED_LEEWAY * self.tolerance + _SETTLED_SHARE * self.size:
             return self
         raise StepFailed(Failure.EQUALITIES_MISSED)
 
@@ -87,24 +112,27 @@ class Dual:
         error, size = largest(residual / self.equations.lengths), max(target, largest(x))
         if self.softness:
             push += self.softness * largest(y / self.equations.lengths)
-        tolerance = self.accuracy * size + 4 * EPSILON * (start + push)
+        tolerance = self.accuracy * size + _ROUNDING * (start + push)
         return Trial(y, pushed, x, jacobian, residual, error, size, tolerance)
 
     def solve_linear(self) -> Trial:
         """Without h, one solve is exact. More of them make up for a poor condition number."""
         trial = self.at(self.centre)
         while not trial.converged:
-            share = 0.1 * trial.tolerance / trial.error
+            share = _SOLVE_MARGIN * trial.tolerance / trial.error
             move = self.equations.solve_plain(self.step, self.softness, trial.residual, share)
             pushed = trial.pushed - self.step * (self.equations.transposed @ move)
             previous, trial = trial, self.at(trial.y + move, pushed)
-            if not trial.error < 0.5 * previous.error:
+            if not trial.error < _REFINED * previous.error:
                 return min(previous, trial, key=lambda each: each.error).settled()
         return trial
 
     def solve(self) -> Trial:
         trial = self.at(self.centre)
-        far_from_ready = trial.error > 0.1 * trial.size and self._overshoot(trial) > 100
+        far_from_ready = (
+            trial.error > _UNREADY_ERROR * trial.size
+            and self._overshoot(trial) > _UNREADY_OVERSHOOT
+        )
         if not far_from_ready:
             trial = self._ascend(trial, 1)
         return trial if trial.converged else self._by_longer_steps(trial)
@@ -118,15 +146,15 @@ class Dual:
     def _by_longer_steps(self, trial: Trial) -> Trial:
         """Proximal point iterations on the problem, with steps that grow to the whole of it."""
         share = 1 / max(self._overshoot(trial), 1.0)
-        while share < 0.5:
+        while share < _LAST_STEP_SHARE:
             v = trial.x + share * (self.v - trial.x)
             accuracy = max(self.accuracy, _ROUGH)
             easier = replace(self, v=v, step=share * self.step, accuracy=accuracy)
-            trial = easier._ascend(easier.at(trial.y), 3)
-            if trial.error > 30 * trial.tolerance and not self.softness:
+            trial = easier._ascend(easier.at(trial.y), _EASIER_PATIENCE)
+            if trial.error > _ROUGH_LEEWAY * trial.tolerance and not self.softness:
                 raise StepFailed(Failure.EQUALITIES_MISSED)
-            share *= 4
-        return self._ascend(self.at(trial.y), 10).settled()
+            share *= _STEP_GROWTH
+        return self._ascend(self.at(trial.y), _FINAL_PATIENCE).settled()
 
     def _ascend(self, trial: Trial, patience: int) -> Trial:
         """The best point found before progress stops, or `patience` rounds have passed."""
@@ -143,7 +171,10 @@ class Dual:
                 if trial.error > _ROUGH * trial.size:
                     self._check_reach(largest(trial.pushed))
                 best = min(best, trial, key=lambda each: each.error)
-            if not best.error < 0.9 * record and best.error > 30 * _ROUGH * best.size:
+            if (
+                not best.error < _PROGRESS * record
+                and best.error > _ROUGH_LEEWAY * _ROUGH * best.size
+            ):
                 break
         return best
 
@@ -157,33 +188,37 @@ class Dual:
 
     def _newton(self, trial: Trial) -> Iterator[Trial]:
         assert trial.jacobian is not None
-        full_rank = np.count_nonzero(trial.jacobian.diagonal) > 1.1 * self.b.size
-        damping = (1e-8 if full_rank else 1e-3) * trial.error / max(trial.size, trial.error)
+        full_rank = np.count_nonzero(trial.jacobian.diagonal) > _FULL_RANK * self.b.size
+        damping = (
+            (_FULL_RANK_DAMPING if full_rank else _LOW_RANK_DAMPING)
+            * trial.error
+            / max(trial.size, trial.error)
+        )
         record = trial.error
         while trial.jacobian is not None:
-            damping = min(max(damping, 1e-13), 1.0)
-            share = min(0.1, trial.error / max(trial.size, TINY))
-            share = max(share, 0.1 * trial.tolerance / trial.error)
+            damping = min(max(damping, _LEAST_DAMPING), 1.0)
+            share = min(_LOOSEST_SOLVE, trial.error / max(trial.size, TINY))
+            share = max(share, _SOLVE_MARGIN * trial.tolerance / trial.error)
             move = self.equations.solve(
                 trial.jacobian, damping, self.softness, trial.residual, share
             )
             before = trial.error
-            trial, length = self._search(trial, move, record, (-0.5, 0.7))
+            trial, length = self._search(trial, move, record, _NEWTON_WINDOW)
             if length == 0:
                 return
             yield trial
             record = min(record, trial.error)
             if length >= 1:
-                damping *= min(trial.error / before, 1.0) / (4 * length)
+                damping *= min(trial.error / before, 1.0) / (_DAMPING_FALL * length)
             else:
                 # Raising it in full would zigzag along the narrow valleys of a degenerate dual.
-                damping *= math.sqrt(0.1 / length)
+                damping *= math.sqrt(_SHORT_LENGTH / length)
 
     def _lbfgs(self, trial: Trial) -> Iterator[Trial]:
         record, secants = trial.error, Secants(1 / (self._diagonal + self.softness), _MEMORY)
         while True:
             move = secants.times(trial.residual)
-            new, length = self._search(trial, move, record, (-0.5, 0.9))
+            new, length = self._search(trial, move, record, _LBFGS_WINDOW)
             if length == 0:
                 return
             yield new
@@ -206,7 +241,7 @@ class Dual:
         for _ in range(_SEARCH_STEPS):
             trial = self.at(start.y + length * move, start.pushed - length * push)
             left = float(trial.residual @ move) / slope
-            if trial.error <= 0.5 * record or window[0] <= left <= window[1]:
+            if trial.error <= _CLEAR_GAIN * record or window[0] <= left <= window[1]:
                 return trial, length
             short, long = ((length, left), long) if left > aim else (short, (length, left))
             if long is None:
@@ -214,7 +249,7 @@ class Dual:
                 if reach > _FAR * self._reach and not self.softness:
                     start.settled()
                     break
-                length *= 10
+                length *= _LENGTHENING
                 continue
             # The slope is mostly piecewise linear, so its own derivative leads straight there.
             fall = pull @ trial.jacobian.dot(push) if trial.jacobian else 0.0
@@ -222,5 +257,6 @@ class Dual:
             length = length + (left - aim) * slope / fall if fall > 0 else 0.0
             if not short[0] < length < long[0]:
                 share = (short[1] - aim) / (short[1] - long[1])
-                length = short[0] + min(max(share, 0.1), 0.9) * (long[0] - short[0])
+                share = min(max(share, _EARLIEST_CUT), _LATEST_CUT)
+                length = short[0] + share * (long[0] - short[0])
         return start, 0.0

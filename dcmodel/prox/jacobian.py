@@ -9,6 +9,9 @@ from dcmodel.kernels.kernel import Elementwise, Kernel, RankOne
 from dcmodel.kernels.norms import SumLargest
 from dcmodel.linalg.arrays import Array, Sparse, Step, scale_rows
 
+_DENSE_RANK, _DENSE_ENTRIES = 2, 5000  # up to either, the vectors are stored dense
+_ROUNDING = 1e-14
+
 
 class Jacobian:
     """diag(diagonal) + diag(step) @ vectors @ diag(coefficients) @ vectors'.
@@ -37,7 +40,7 @@ class Jacobian:
             if rank == 0:
                 return np.zeros((n, 0))
             cols, group, values = map(np.concatenate, zip(*self._entries, strict=True))
-            if rank <= 2 or n * rank <= 5000:
+            if rank <= _DENSE_RANK or n * rank <= _DENSE_ENTRIES:
                 self._vectors = np.bincount(cols * rank + group, values, n * rank).reshape(n, rank)
             else:
                 self._vectors = sp.csr_array((values, (cols, group)), shape=(n, rank))
@@ -57,14 +60,14 @@ def prox_derivative(kernel: Kernel, v: Array, shrunk: Array, step: Array) -> Ran
     if known is not None:
         return known
     if isinstance(kernel, Elementwise):
-        held = kernel.at_kink(shrunk, 1e-14 * np.abs(v[:, 0]))[:, None]
+        held = kernel.at_kink(shrunk, _ROUNDING * np.abs(v[:, 0]))[:, None]
         diagonal = np.where(held, 0.0, 1 / (1 + step * kernel.bend(shrunk)))
         return diagonal, np.zeros_like(v), np.zeros(len(v))
     if isinstance(kernel, SumLargest):
         # Entries that fell by less than the step share one level, which moves with their mean.
         before, after = (np.abs(v), np.abs(shrunk)) if kernel.absolute else (v, shrunk)
         alive = after > 0 if kernel.absolute else np.ones(v.shape, dtype=bool)
-        margin = 1e-14 * (np.abs(v) + step)
+        margin = _ROUNDING * (np.abs(v) + step)
         tied = alive & (after < before - margin) & (after > before - step + margin)
         signs = np.sign(shrunk) if kernel.absolute else 1.0
         return 1.0 * (alive & ~tied), signs * tied, 1 / np.maximum(tied.sum(axis=1), 1)

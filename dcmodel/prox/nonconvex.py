@@ -17,6 +17,8 @@ from dcmodel.model.graph import Graph, Node
 from dcmodel.prox.claims import same
 from dcmodel.prox.outer import Convex, L1MinusRemainder, Outer, l1_minus
 
+_SAME_KEY = 1e-10  # the relative difference between keys of one argument
+
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
@@ -79,7 +81,7 @@ class _L1Entries:
 
 
 def _close(a: Array, b: Array) -> Array:
-    return np.abs(a - b) <= 1e-10 * a
+    return np.abs(a - b) <= _SAME_KEY * a
 
 
 def _masked(graph: Graph, mask: Array) -> Iterator[tuple[Node, Array]]:

@@ -26,6 +26,15 @@ _DENSE_ROWS, _DENSE_ROWS_IF_SPARSE = 2500, 400
 _NUDGE = 1e-13
 _WORTH_INVERTING = 4  # solves with one matrix
 _CG_STEPS = 300
+_PLAIN_CG_STEPS = 2000  # without a Jacobian
+# Entries of A A': those always affordable, and the most beyond them for each entry of A.
+_FREE_ENTRIES, _MOST_GROWTH, _MOST_GROWTH_IF_TANGLED = 1e6, 20, 3
+_STALE_INVERSE = 1e-4  # the relative residual from which a kept inverse is dropped
+_SAME_WEIGHT, _SAME_SHIFT = 1e-15, 1e-12  # relative changes that leave a kept matrix valid
+# Relative to the largest eigenvalue: the rank's cutoff, by eigenvalues and by singular values.
+_RANK_CUTOFF, _SVD_RANK_CUTOFF = 1e-14, 1e-24
+_NEARLY_DEPENDENT = 1e-9  # the relative eigenvalue that calls for singular values
+_MOST_SVD_ENTRIES = 1e6  # of a sparse matrix
 
 
 class _Gram(NamedTuple):
@@ -63,8 +72,8 @@ class NormalEquations:
         if not self.is_sparse:
             return False
         # Even the pattern of A A' can take many times the memory of A.
-        growth = (gram_entries(self.A) - 1e6) / max(self.A.nnz, 1)
-        if growth > 20 or (growth > 3 and is_tangled(self.A)):
+        growth = (gram_entries(self.A) - _FREE_ENTRIES) / max(self.A.nnz, 1)
+        if growth > _MOST_GROWTH or (growth > _MOST_GROWTH_IF_TANGLED and is_tangled(self.A)):
             return False
         pattern = self.A.astype(bool)
         return factors_sparsely(pattern @ pattern.T)
@@ -125,7 +134,7 @@ class NormalEquations:
         if gram.inverse is not None:
             move = gram.inverse @ rhs / size
             left = rhs - matrix @ move
-            if norm(left) <= 1e-4 * norm(rhs):
+            if norm(left) <= _STALE_INVERSE * norm(rhs):
                 return move + gram.inverse @ left / size
             self._gram = gram._replace(inverse=None, uses=0)
         elif gram.uses >= _WORTH_INVERTING:
@@ -137,7 +146,7 @@ class NormalEquations:
         kept = self._gram
         if kept is not None:
             change = weights - kept.weights
-            changed = np.flatnonzero(np.abs(change) > 1e-15 * weights)
+            changed = np.flatnonzero(np.abs(change) > _SAME_WEIGHT * weights)
             if not changed.size:
                 return kept._replace(uses=kept.uses + 1)
             # Starting afresh now and then stops rounding errors from adding up.
@@ -186,11 +195,13 @@ class _Spectrum:
         values = np.zeros(1)
         if rows <= columns or sp.issparse(part):
             values, vectors = np.linalg.eigh(dense(part.T @ part))
-        floor = 1e-14
-        if values[0] <= 1e-9 * values[-1] and (not sp.issparse(part) or rows * columns < 1e6):
+        floor = _RANK_CUTOFF
+        if values[0] <= _NEARLY_DEPENDENT * values[-1] and (
+            not sp.issparse(part) or rows * columns < _MOST_SVD_ENTRIES
+        ):
             # Squaring would hide the difference between dependent and nearly dependent rows.
             vectors, singular, _ = np.linalg.svd(dense(part).T, full_matrices=False)
-            values, floor = singular**2, 1e-24
+            values, floor = singular**2, _SVD_RANK_CUTOFF
         kept = values > floor * values.max(initial=0.0)
         self._values, self._vectors = values[kept], vectors[:, kept]
 
@@ -214,7 +225,7 @@ class _Iterative:
         equations, nudged = self._equations, shift + _NUDGE * self._diagonal
         if equations.factorable:
             kept = self._factor
-            if kept is None or abs(kept[0] - shift) > 1e-12 * shift:
+            if kept is None or abs(kept[0] - shift) > _SAME_SHIFT * shift:
                 kept = self._factor = shift, equations.factor(self._shape, nudged)
             return kept[1](rhs)
 
@@ -222,4 +233,4 @@ class _Iterative:
             return equations.A @ (self._shape * (equations.transposed @ d)) + nudged * d
 
         inverse = np.reciprocal(self._diagonal + shift).__mul__
-        return conjugate_gradients(product, inverse, rhs, tolerance, 2000)
+        return conjugate_gradients(product, inverse, rhs, tolerance, _PLAIN_CG_STEPS)

@@ -30,6 +30,17 @@ from dcmodel.model.graph import Function, Node
 _SMALL = 300  # variables, up to which the Hessian is dense
 _EXACT_SPECTRUM = 1000  # variables, up to which every eigenvalue is computed
 _KEPT_FACTORS = 2
+_DENSE_SIDE = 2000  # up to which a matrix may be formed and factorised, however it fills in
+# Entries of a larger sparse Gram matrix: those always affordable, and more for each of its factor.
+_FREE_ENTRIES, _MOST_GROWTH = 1e7, 10
+_BYTES_PER_ENTRY = 32  # of a dense Gram matrix, with its working copies
+_SPARSE_DISCOUNT = 4  # entries of a sparse Hessian that count as one towards the expansion limit
+_DENSE_SPARSITY = 3  # a term that reads one variable in so many has a dense Hessian
+_WIDE = 0.75  # rows per variable, below which it pays to work with the rows
+# Lanczos: a rough bound on the spectrum, and then each end of it, alone or in a cluster.
+_RADIUS_TOLERANCE, _RADIUS_HEADROOM = 1e-2, 1.01
+_END_TOLERANCE, _END_RESTARTS, _CLUSTER_TOLERANCE = 1e-7, 30, 1e-3
+_CG_TOLERANCE, _CG_STEPS = 1e-13, 10_000
 Solver = Callable[[Array], Array]
 
 
@@ -71,7 +82,9 @@ class Quadratic:
         if not sp.issparse(matrix):
             check_dense(self.n**2, "The Hessian of a quadratic term")
         else:
-            check_expansion(min(gram_entries(matrix.T), self.n**2) / 4, "a quadratic's Hessian")
+            check_expansion(
+                min(gram_entries(matrix.T), self.n**2) / _SPARSE_DISCOUNT, "a quadratic's Hessian"
+            )
         if isinstance(kernel, Square):
             return matrix.T @ scale_rows(matrix, 2 * weights)
         if isinstance(kernel, Dot):
@@ -80,7 +93,7 @@ class Quadratic:
             inner = 2 * kernel.matrix.array
         else:
             inner = kernel.hessian_product(np.zeros((1, node.width)), np.eye(node.width)[None])[0]
-        if node.rows == 1 and (sp.issparse(inner) or 3 * node.width >= self.n):
+        if node.rows == 1 and (sp.issparse(inner) or _DENSE_SPARSITY * node.width >= self.n):
             return matrix.T @ (weights[0] * inner @ matrix)
         return matrix.T @ (sp.kron(sp.diags_array(weights), inner, format="csr") @ matrix)
 
@@ -106,7 +119,7 @@ class Quadratic:
         nodes = self._split[1]
         weights = [self.function.weights[node.outputs] for node in nodes]
         squares = all(isinstance(node.kernel, Square) for node in nodes)
-        if not (nodes and squares and sum(node.rows for node in nodes) < 0.75 * self.n):
+        if not (nodes and squares and sum(node.rows for node in nodes) < _WIDE * self.n):
             return None
         if any((each < 0).any() for each in weights):
             return None
@@ -130,7 +143,7 @@ class Quadratic:
         if not self._product(generic_vector(self.n)).any():
             return 0.0, 0.0
         # Lanczos stops by relative accuracy, so each end is sought far from zero.
-        radius = 1.01 * abs(self._lanczos(1.0, 0.0, 1e-2, None))
+        radius = _RADIUS_HEADROOM * abs(self._lanczos(1.0, 0.0, _RADIUS_TOLERANCE, None))
         highest = self._top(1.0, radius) - radius
         return float(diagonal[0]) if wide is not None else radius - self._top(-1.0, radius), highest
 
@@ -145,9 +158,9 @@ class Quadratic:
     def _top(self, sign: float, radius: float) -> float:
         """The largest eigenvalue of radius + sign * H; roughly, if it is one of a cluster."""
         try:
-            return self._lanczos(sign, radius, 1e-7, 30)
+            return self._lanczos(sign, radius, _END_TOLERANCE, _END_RESTARTS)
         except ArpackNoConvergence:
-            return self._lanczos(sign, radius, 1e-3, None)
+            return self._lanczos(sign, radius, _CLUSTER_TOLERANCE, None)
 
     def eigenvalue_range(self) -> tuple[float, float]:
         """The Hessian's lowest and highest eigenvalues; for a large one, Lanczos estimates."""
@@ -184,17 +197,21 @@ class Quadratic:
             weights = np.abs(self.function.weights[node.outputs])
             node.arg.linear.add_squares(estimate, 2 * np.repeat(weights, node.width))
         return lambda rhs: conjugate_gradients(
-            lambda x: self._product(x) + x / step, lambda r: r / estimate, rhs, 1e-13, 10_000
+            lambda x: self._product(x) + x / step,
+            lambda r: r / estimate,
+            rhs,
+            _CG_TOLERANCE,
+            _CG_STEPS,
         )
 
     @staticmethod
     def _affordable(matrix: Sparse) -> bool:
         """Whether matrix @ matrix.T is small enough to form."""
-        if matrix.shape[0] <= 2000:
+        if matrix.shape[0] <= _DENSE_SIDE:
             return True
         if sp.issparse(matrix):
-            return gram_entries(matrix) <= 10 * matrix.nnz + 1e7
-        return 32 * matrix.shape[0] ** 2 <= MAX_DENSE_BYTES
+            return gram_entries(matrix) <= _MOST_GROWTH * matrix.nnz + _FREE_ENTRIES
+        return _BYTES_PER_ENTRY * matrix.shape[0] ** 2 <= MAX_DENSE_BYTES
 
 
 def _factorised(matrix: Sparse, diagonal: Array) -> Solver | None:
@@ -202,7 +219,7 @@ def _factorised(matrix: Sparse, diagonal: Array) -> Solver | None:
     if sp.issparse(matrix) and diagonal.size > _SMALL:
         if factors_sparsely(matrix):
             return SparseFactor(matrix + sp.diags_array(diagonal))
-        if diagonal.size > 2000:
+        if diagonal.size > _DENSE_SIDE:
             return None
     try:
         root = np.linalg.inv(np.linalg.cholesky(dense(matrix) + np.diag(diagonal)))

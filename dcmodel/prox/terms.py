@@ -10,6 +10,9 @@ from dcmodel.prox.blocks import Terms
 from dcmodel.prox.budgets import Budgets
 from dcmodel.prox.claims import Claims, picked
 
+# Hinges with more entries than these allow are taken to share variables, without looking.
+_ENTRIES_PER_VARIABLE, _FREE_ENTRIES = 3, 5000
+
 
 def kink_slopes(low: Array | float, high: Array | float, factor: Array) -> tuple[Array, Array]:
     """The slopes in x, left and right, of a kink whose argument has slope `factor`."""
@@ -55,7 +58,11 @@ def take_hinges(claims: Claims, index: int, rows: Array, weights: Array) -> None
     """abs and pos of affine rows, if no two of them share a variable."""
     node = claims.graph.nodes[index]
     slopes = slopes_of(node.kernel)
-    if slopes is None or node.arg.level or node.arg.linear.entries > 3 * claims.n + 5000:
+    if (
+        slopes is None
+        or node.arg.level
+        or node.arg.linear.entries > _ENTRIES_PER_VARIABLE * claims.n + _FREE_ENTRIES
+    ):
         return
     arg = node.arg.take(rows)
     group, cols, values = arg.linear.triples()

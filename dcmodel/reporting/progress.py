@@ -11,6 +11,9 @@ _HEADER = (
     f"{'iteration':>9}  {'objective':>15}  {'stationarity':>12}  {'infeasibility':>13}  seconds"
 )
 _BAR_WIDTH = 30
+# A line is printed once the iterations have grown by this factor, or after this many seconds.
+_LINE_SPACING, _LONGEST_SILENCE = 1.3, 1
+_REDRAWS, _PRINTED_BARS = 100, 10  # over a whole search, in place or on new lines
 
 
 class IterationLog:
@@ -22,13 +25,13 @@ class IterationLog:
     def __call__(self, record: Record, iterate: Iterate) -> None:
         if record.iteration == 1:
             print(f"\n{_HEADER}")
-        if record.iteration >= self._next or record.seconds > self._shown_at + 1:
+        if record.iteration >= self._next or record.seconds > self._shown_at + _LONGEST_SILENCE:
             print(
                 f"{record.iteration:9d}  {self._sign * record.objective:15.8g}  "
                 f"{record.stationarity:12.1e}  {record.infeasibility:13.1e}  {record.seconds:7.2f}",
                 flush=True,
             )
-            self._next, self._shown_at = int(1.3 * record.iteration) + 1, record.seconds
+            self._next, self._shown_at = int(_LINE_SPACING * record.iteration) + 1, record.seconds
 
 
 class ProgressBar:
@@ -40,7 +43,7 @@ class ProgressBar:
         self._drawn = -1
 
     def show(self, done: int, best: float) -> None:
-        mark = (100 if self._redraws else 10) * done // self._total
+        mark = (_REDRAWS if self._redraws else _PRINTED_BARS) * done // self._total
         if not self._verbose or mark == self._drawn:
             return
         bar = ("#" * (_BAR_WIDTH * done // self._total)).ljust(_BAR_WIDTH, ".")

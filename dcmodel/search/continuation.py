@@ -23,6 +23,11 @@ _STAGES = 5
 _TILT = 0.3
 _SETTLED = 1e-4
 _RUNAWAY = 1e3
+_FIRST_ORDER_STEPS, _CONIC_STEPS = 30, 2  # in each stage
+_LAST_HOLD = 4  # how hard the penalty holds in the last stage, as a multiple of the pull
+_FIRST_DECADES = (-2.5, -0.7)  # the range of the first weight, relative to the last
+_NUDGE = 1e-2  # as a share of the size of x
+_MARK_DECIMALS = 9
 
 
 class Continuation:
@@ -48,8 +53,8 @@ class Continuation:
         if not (0 < pull < math.inf and 0 < hold < math.inf):
             return x
         tilt = _TILT * rng.random() * pull * rng.standard_normal(x.size) / self._problem.units
-        strongest = min(4 * pull / hold, 1.0)
-        weakest = strongest * 10 ** rng.uniform(-2.5, -0.7)
+        strongest = min(_LAST_HOLD * pull / hold, 1.0)
+        weakest = strongest * 10 ** rng.uniform(*_FIRST_DECADES)
         for share in np.geomspace(weakest, strongest, _STAGES, endpoint=strongest < 1):
             with contextlib.suppress(StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
                 x = self._stage(x, share, tilt, settings)
@@ -60,7 +65,7 @@ class Continuation:
         problem, weights = self._problem, self._problem.model.weights
         size = problem.extent(x)
         # A little way off, the pull does not vanish and no term is on a kink.
-        point = problem.model.graph.at(x + 1e-2 * size * problem.units * generic_vector(x.size))
+        point = problem.model.graph.at(x + _NUDGE * size * problem.units * generic_vector(x.size))
         pull = largest(point.gradient(weights * ~self._penalty) * problem.units)
         hold = largest(point.force_sizes(weights * self._penalty) * problem.units)
         return pull, hold
@@ -71,7 +76,9 @@ class Continuation:
         model.weights[: x.size] += tilt
         stage, reached = Decomposition(model), x
         iterates = default_iterates(stage, x, settings)
-        for iterate in itertools.islice(iterates, 30 if stage.is_prox_simple else 2):
+        for iterate in itertools.islice(
+            iterates, _FIRST_ORDER_STEPS if stage.is_prox_simple else _CONIC_STEPS
+        ):
             settings.deadline.check()
             reached = iterate.x
             if iterate.residual <= _SETTLED:
@@ -107,4 +114,4 @@ def _convex_halves(problem: Decomposition, bent: Array) -> Array:
 
 def _mark(u: Array) -> Array:
     """Sizes, rounded so that two ways of computing one number agree."""
-    return np.round(np.log(np.abs(u)), 9)
+    return np.round(np.log(np.abs(u)), _MARK_DECIMALS)

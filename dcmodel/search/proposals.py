@@ -23,6 +23,15 @@ _CHAINS, _PATIENCE = 2, 4
 # Bounds this many times further apart than the data's scale say little about where x lies.
 _LOOSE = 100.0
 _ROWS_PER_VARIABLE, _FITTING_STEPS = 4, 20
+_FITTED_CHANCE, _MOST_SAMPLED = 0.6, 0.5  # that a start is fitted, and the share of data used
+# A scattered start: the chances that it takes the best point's size, and ignores loose bounds.
+_BEST_SIZE_CHANCE, _LOOSE_CHANCE = 0.5, 0.5
+_SIZE_SPREAD = 3  # the greatest factor either way
+# A perturbed start.
+_LEAST_SIZE = 0.1  # in natural lengths
+_SHAKE_DECADES, _JITTER = (-1, 0.2), 1e-3  # moves of every entry, relative to the size
+_CHOSEN_SHARES, _FEWEST_CHOSEN = (0.1, 0.6), 2  # of the entries
+_RETREATS = (0.5, 0.1, 0.01)  # shares of the way from a known point to a start outside a domain
 
 
 class Proposals:
@@ -59,7 +68,7 @@ class Proposals:
 
 def _random(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
     x = _scattered(problem, best, rng)
-    return _reflected(problem, _fitted(problem, x, rng)) if rng.random() < 0.6 else x
+    return _reflected(problem, _fitted(problem, x, rng)) if rng.random() < _FITTED_CHANCE else x
 
 
 def _fitted(problem: Decomposition, x: Array, rng: np.random.Generator) -> Array:
@@ -72,7 +81,7 @@ def _fitted(problem: Decomposition, x: Array, rng: np.random.Generator) -> Array
     wanted, count = _ROWS_PER_VARIABLE * problem.n, sum(rows.size for rows in data)
     if count <= wanted:
         return x
-    share, units = min(wanted / count, 0.5), problem.units
+    share, units = min(wanted / count, _MOST_SAMPLED), problem.units
     taken = [rows[rng.random(rows.size) < share] for rows in data]
     parts = [form.take(rows) for form, rows in zip(forms, taken, strict=True) if rows.size]
     if not parts:
@@ -98,21 +107,22 @@ def _fitted(problem: Decomposition, x: Array, rng: np.random.Generator) -> Array
 def _scattered(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
     """Uniform between bounds, and otherwise normal, at about the scale of the data or of `best`."""
     lower, upper = problem.h.lower, problem.h.upper
-    size = problem.extent(best) if rng.random() < 0.5 else problem.length
-    sizes = size * problem.units * 3 ** rng.uniform(-1, 1)
+    size = problem.extent(best) if rng.random() < _BEST_SIZE_CHANCE else problem.length
+    sizes = size * problem.units * _SIZE_SPREAD ** rng.uniform(-1, 1)
     x = _reflected(problem, np.clip(0.0, lower, upper) + sizes * rng.standard_normal(problem.n))
-    boxed = upper - lower < (_LOOSE * sizes if rng.random() < 0.5 else math.inf)
+    boxed = upper - lower < (_LOOSE * sizes if rng.random() < _LOOSE_CHANCE else math.inf)
     return np.where(boxed, lower + (upper - lower) * rng.random(problem.n), x)
 
 
 def _perturbed(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
     """The best point with a few entries drawn afresh or exchanged, or with all of them shaken."""
     n, move = problem.n, rng.integers(3)
-    size = max(problem.size_of(best), 0.1 * problem.length) * problem.units
+    size = max(problem.size_of(best), _LEAST_SIZE * problem.length) * problem.units
     size = np.minimum(size, problem.h.upper - problem.h.lower)
     # Even the entries that stay move a little, so that the start is on no kink.
-    x = best + size * (10 ** rng.uniform(-1, 0.2) if move == 0 else 1e-3) * rng.standard_normal(n)
-    chosen = rng.permutation(n)[: max(math.ceil(n * rng.uniform(0.1, 0.6)), 2)]
+    shake = 10 ** rng.uniform(*_SHAKE_DECADES) if move == 0 else _JITTER
+    x = best + size * shake * rng.standard_normal(n)
+    chosen = rng.permutation(n)[: max(math.ceil(n * rng.uniform(*_CHOSEN_SHARES)), _FEWEST_CHOSEN)]
     if move == 1:
         x[chosen] = _random(problem, best, rng)[chosen]
     elif move == 2:
@@ -133,7 +143,7 @@ def _inside(problem: Decomposition, x: Array, best: Array, settings: Settings) -
     if (moved := moved_inside(problem, x, settings)) is not None:
         return moved
     for known in (best, default_start(problem)):
-        for share in (0.5, 0.1, 0.01):
+        for share in _RETREATS:
             if is_inside(problem, nearer := known + share * (x - known)):
                 return nearer
     raise StepFailed(Failure.NO_START)

@@ -23,6 +23,9 @@ from dcmodel.solving.stages import Outcome
 from dcmodel.solving.start import default_start
 
 _SMALLEST_ROUND = 8
+# Values at one minimum differ by this share of `tol` times the objective's terms.
+_FIRST_ORDER_MARGIN, _CONIC_MARGIN = 1e-4, 1e-2
+_REACHED_BEST = 10  # margins
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,9 @@ class Search:
     def starts(self) -> list[Start]:
         best = self.best.value if self.best else math.nan
         return [
-            replace(start, reached_best=feasible and start.value <= best + 10 * self._margin)
+            replace(
+                start, reached_best=feasible and start.value <= best + _REACHED_BEST * self._margin
+            )
             for start, feasible in self._starts
         ]
 
@@ -184,5 +189,5 @@ class Search:
             return 0.0
         terms = Sizes(problem.model, problem.model.graph.at(outcome.run.x)).objective
         # The terms can far exceed the value, where the halves of an exact penalty cancel.
-        share = 1e-4 if problem.is_prox_simple else 1e-2
+        share = _FIRST_ORDER_MARGIN if problem.is_prox_simple else _CONIC_MARGIN
         return self._settings.tol * (min(abs(outcome.value), terms) + share * terms)

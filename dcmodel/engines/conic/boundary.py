@@ -28,6 +28,10 @@ from dcmodel.settings import Iterate, Settings
 _FIRST, _GROWTH, _LAST = 1e-2, 1.5, 1e4
 _FIRST_STEPS, _STEPS = 60, 12
 _MOST_FLIP_WORK = 3e7
+_EVALUATION_OVERHEAD = 1e4  # the work of an evaluation, however small the model
+_STAGE_RESIDUAL = 1e-4
+# After a stage that moves x by less than this share of its size, the penalty skips ahead.
+_STILL, _STAGES_IF_STILL = 0.01, 3
 
 
 def approach_boundary(
@@ -54,9 +58,9 @@ def approach_boundary(
             steps = descend(stepper, x, step, jumps=not stage)
             for landing, residual in itertools.islice(steps, _STEPS if stage else _FIRST_STEPS):
                 x, step = landing.x, landing.step
-                if residual <= 1e-4:
+                if residual <= _STAGE_RESIDUAL:
                     break
-            penalty *= _GROWTH if norm(x - before) > 0.01 * norm(x) else _GROWTH**3
+            penalty *= _GROWTH if norm(x - before) > _STILL * norm(x) else _GROWTH**_STAGES_IF_STILL
             violation = infeasibility(model, model.graph.at(x))
             yield Iterate(x, 1.0, infeasibility=violation)
             if violation <= settings.tol or penalty > _LAST * balance:
@@ -100,7 +104,9 @@ def _best_flips(inner: Decomposition, cost: Function, x: Array, settings: Settin
         return x
     ends = np.flatnonzero(((x == h.lower) | (x == h.upper)) & np.isfinite(h.upper - h.lower))
     x, best, unhelpful = x.copy(), cost(x), 0
-    for entry in itertools.islice(itertools.cycle(ends), int(_MOST_FLIP_WORK / (cost.work + 1e4))):
+    for entry in itertools.islice(
+        itertools.cycle(ends), int(_MOST_FLIP_WORK / (cost.work + _EVALUATION_OVERHEAD))
+    ):
         settings.deadline.check()
         was, x[entry] = x[entry], h.lower[entry] if x[entry] == h.upper[entry] else h.upper[entry]
         if (value := cost(x)) < best:

@@ -30,6 +30,7 @@ _NUDGES = (0.1, 1.0, 1.0)
 _NEAR = 0.05
 _RUNAWAY = 1e16  # times the start's size; further than the loop needs to call a run divergent
 _REPAIRS = 50
+_WARM_HEADROOM = 3  # a warm start's penalties, as multiples of its multipliers
 
 
 def staged_descent(
@@ -41,7 +42,7 @@ def staged_descent(
     if settings.warm is not None and merit.soft.any():
         # A low penalty would let go of a start that is known to be good.
         known = settings.warm.stacked[merit.soft]
-        needed = 3 * largest(known / merit.balanced_penalties(merit.at(x)))
+        needed = _WARM_HEADROOM * largest(known / merit.balanced_penalties(merit.at(x)))
         gentle = replace(schedule, strength=np.fmax(needed, schedule.strength))
     elif curved and infeasibility(model, model.graph.at(x)) > _NEAR:
         automatic = schedule == Schedule()

@@ -23,6 +23,51 @@ _NOISE = 1e-13  # the relative rounding error of the merit
 _PATIENCE = 3  # steps without progress
 _RELIEFS = 30  # how often penalties may fall; a limit rules out cycles
 
+# Progress. Gains and promises are relative to the merit's scale.
+_NEGLIGIBLE = 1e3  # how many times below `tol` a promise or a violation is ignored
+_PROMISE_IN_RESIDUAL, _VIOLATION_IN_RESIDUAL = 100, 1e4
+_LEAST_INFEASIBLE_GAIN = 1e-7
+_REPAIRED = 0.5  # the share of the violation that a step may leave and count as progress
+
+# The solver's error. Margins are multiples of the merit's noise, or of a step's uncertainty.
+_NOISE_MARGIN, _CLEAR_NOISE_MARGIN, _UNCERTAINTY_MARGIN = 100, 1e3, 10
+_MOST_UNCERTAINTY = 0.01  # of a step with a Hessian, as a share of its promise
+_SNAP = 1e-8  # the distance from a domain's edge that is closed, relative to the zoomed sizes
+
+# A step's gain as a share of its promise: enough to take it, to leave it be, and to extend it.
+_ACCEPTABLE_RATIO, _GOOD_RATIO, _EXTENDING_RATIO = 0.05, 0.5, 1.2
+_ACCURATE_RATIO = 0.9  # above this, the model could have been trusted further
+
+# The weight after an accepted step: the factor beside the first ratio that the step exceeds.
+_WEIGHT_FACTORS = ((_ACCURATE_RATIO, 0.1), (0.6, 0.4), (0.3, 1.0))
+_POOR_STEP_FACTOR = 2.0  # if it exceeds none
+# The weight after a rejected step, and after one within the solver's error.
+_REJECTED_FACTOR = 3
+_MOST_COVERED_ERROR = 5  # times the promise
+_NOISY_STEP_FACTOR, _NOISY_STEP_WEIGHT = 1e-4, 1.0  # the factor, and the weight it stops at
+# The weight after a subproblem fails.
+_MOST_FAILURES, _FAILED_FACTOR, _LEAST_FAILED_WEIGHT = 3, 100, 1e-2
+
+# Longer steps: extensions along a step, and leaps from an extrapolated point.
+_EXTENSIONS = (2, 4, 8)
+_ROW_ROUNDING = 1e-12  # the violation that an extension may bring, relative to the row's size
+_CREEPING = 0.2  # gains that keep this share of the one before call for a leap
+_ACCURATE_LEAP_FACTOR = 0.1  # on the weight
+
+# Steps that stray from the constraints.
+_CEILING = 10  # on a violation, times the row's size or violation at the start
+_STRAYED = 0.1  # the relative violation from which the ceiling applies
+_CHOSEN_SLACK = 0.1  # a slack above this share of the ceiling shows that straying was chosen
+_CHOSEN_PENALTY_FACTOR, _CHOSEN_WEIGHT_FACTOR, _UNCHOSEN_WEIGHT_FACTOR = 3, 2, 5
+
+# Lowering penalties.
+_UNDERUSED = 0.1  # the largest multiplier, as a share of its penalty
+_RELIEF_HEADROOM, _LEAST_RELIEF_FACTOR = 3, 0.03
+
+# Raising penalties faster than the schedule does.
+_STALLED_PROMISE, _STALLED_GROWTH = 1e-4, 10.0
+_SHORT_ZOOM, _DOMINANT_STRENGTH, _HURRIED_GROWTH = 0.02, 30, 2.0
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -77,19 +122,20 @@ class Descent:
             before, (here, step), earlier = here, found, gain
             gain, scale = self.merit(before) - self.merit(here), self._scale(before)
             promise = max(gain, 0.0 if leapt else step.decrease) / scale
-            creeping = gain > 0.2 * earlier and gain > 0.9 * step.decrease
-            streak = streak + 1 if (leapt or creeping) and promise > self.settings.tol / 1e3 else 0
+            creeping = gain > _CREEPING * earlier and gain > _ACCURATE_RATIO * step.decrease
+            promising = promise > self.settings.tol / _NEGLIGIBLE
+            streak = streak + 1 if (leapt or creeping) and promising else 0
             self.last, self.zoom = step, min(max(largest(step.move / before.sizes.x), CLOSEST), 1.0)
             infeasible = largest(here.relative)
-            residual = max(100 * promise, 1e4 * infeasible)
+            residual = max(_PROMISE_IN_RESIDUAL * promise, _VIOLATION_IN_RESIDUAL * infeasible)
             yield Iterate(
                 here.x, residual, here.objective, step.multipliers, infeasibility=infeasible
             )
             self._rising = raised = self._raise_penalties(here, step, promise)
             if raised:
                 streak = 0
-            repaired = infeasible < 0.5 * largest(before.relative) and infeasible > _NOISE
-            least = _NOISE if infeasible <= self.settings.tol else 1e-7
+            repaired = infeasible < _REPAIRED * largest(before.relative) and infeasible > _NOISE
+            least = _NOISE if infeasible <= self.settings.tol else _LEAST_INFEASIBLE_GAIN
             idle = 0 if raised or repaired or gain > least * scale else idle + 1
         return here
 
@@ -105,7 +151,7 @@ class Descent:
             )
         else:
             self.weight = 1 / (schedule.step * float(start.metric.mean()))
-        self._ceiling = 10 * np.maximum(start.row_sizes, start.violations)
+        self._ceiling = _CEILING * np.maximum(start.row_sizes, start.violations)
 
     def _scale(self, here: Visit) -> float:
         return here.sizes.objective + self.merit.penalty(here.violations)
@@ -124,57 +170,63 @@ class Descent:
         merit, local = self.merit, self._local(here)
         hessian, failures = self._hessian(local), 0
         noise = _NOISE * self._scale(here)
-        repairing = merit.hard_violation(here) > self.settings.tol / 1e3
+        clear = _CLEAR_NOISE_MARGIN * noise
+        repairing = merit.hard_violation(here) > self.settings.tol / _NEGLIGIBLE
         while self.weight < _MOST_WEIGHT:
             terms = merit.terms(local, self.weight * here.metric, hessian)
             try:
                 step = local.solve(terms, self.settings)
             except (ProvedInfeasible, StepFailed) as error:
                 failures += 1
-                if failures > 3:
+                if failures > _MOST_FAILURES:
                     if isinstance(error, StepFailed):
                         raise
                     raise StepFailed(Failure.INFEASIBLE_SUBPROBLEM) from None
-                self.weight, self.zoom, hessian = max(100 * self.weight, 1e-2), 1.0, None
+                self.weight = max(_FAILED_FACTOR * self.weight, _LEAST_FAILED_WEIGHT)
+                self.zoom, hessian = 1.0, None
                 local = self._local(here)
                 continue
-            if hessian is not None and step.uncertainty > max(1e3 * noise, 0.01 * step.decrease):
+            tolerated = max(clear, _MOST_UNCERTAINTY * step.decrease)
+            if hessian is not None and step.uncertainty > tolerated:
                 hessian = None  # it was too large for the solver
                 continue
             there = self._arrive(here, step.move)
-            if merit(here) - merit(there) < 0.5 * step.decrease:
+            if merit(here) - merit(there) < _GOOD_RATIO * step.decrease:
                 step = self._relieve(here, step)
-            if merit(here) - merit(there) < 0.5 * step.decrease > 1e3 * noise:
+            if merit(here) - merit(there) < _GOOD_RATIO * step.decrease > clear:
                 there = min(there, self._correct(local, terms, step, there), key=merit)
-            if ((there.violations > self._ceiling) & (there.relative > 0.1)).any():
+            if ((there.violations > self._ceiling) & (there.relative > _STRAYED)).any():
                 # Far from the constraints, the objective can outrun any fixed penalty.
-                chosen = (step.slacks > np.maximum(here.violations, 0.1 * self._ceiling)).any()
-                merit.penalties[merit.soft] *= 3 if chosen else 1
-                self.weight *= 2 if chosen else 5
+                expected = np.maximum(here.violations, _CHOSEN_SLACK * self._ceiling)
+                chosen = (step.slacks > expected).any()
+                merit.penalties[merit.soft] *= _CHOSEN_PENALTY_FACTOR if chosen else 1
+                self.weight *= _CHOSEN_WEIGHT_FACTOR if chosen else _UNCHOSEN_WEIGHT_FACTOR
                 continue
             gain = merit(here) - merit(there)
-            if step.decrease <= max(100 * noise, 10 * step.uncertainty):
+            if step.decrease <= max(_NOISE_MARGIN * noise, _UNCERTAINTY_MARGIN * step.uncertainty):
                 # The step is within the solver's error, and worth taking only if it does no harm.
-                accepted = gain >= -100 * noise or (repairing and math.isfinite(gain))
+                accepted = gain >= -_NOISE_MARGIN * noise or (repairing and math.isfinite(gain))
                 # A large weight may be all that keeps the step so short.
-                self.weight = min(self.weight, max(1e-4 * self.weight, 1.0))
+                lighter = max(_NOISY_STEP_FACTOR * self.weight, _NOISY_STEP_WEIGHT)
+                self.weight = min(self.weight, lighter)
                 return there if accepted else here, step
-            if gain >= 0.05 * step.decrease:
+            if gain >= _ACCEPTABLE_RATIO * step.decrease:
                 ratio = gain / step.decrease
-                change = 0.1 if ratio > 0.9 else 0.4 if ratio > 0.6 else 1.0 if ratio > 0.3 else 2.0
+                factors = (factor for least, factor in _WEIGHT_FACTORS if ratio > least)
+                change = next(factors, _POOR_STEP_FACTOR)
                 self.weight = max(change * self.weight, _LEAST_WEIGHT)
-                return self._extend(here, there, step) if ratio > 1.2 else there, step
+                return self._extend(here, there, step) if ratio > _EXTENDING_RATIO else there, step
             # The weight at which the proximal term would have covered the model's error.
             length = max(float(here.metric @ step.move**2), TINY)
-            covering = min(step.decrease - gain, 5 * step.decrease) / length
-            self.weight = max(3 * self.weight, covering)
+            covering = min(step.decrease - gain, _MOST_COVERED_ERROR * step.decrease) / length
+            self.weight = max(_REJECTED_FACTOR * self.weight, covering)
         return None
 
     def _arrive(self, here: Visit, move: Array) -> Visit:
         """The end of a step, or a better point that differs from it by the solver's error."""
         x = here.x + move
         there = self.merit.visit(x)
-        exact = self.merit.domain.snapped(x, 1e-8 * self.zoom * here.sizes.x)
+        exact = self.merit.domain.snapped(x, _SNAP * self.zoom * here.sizes.x)
         if (exact != there.x).any():
             snapped = self.merit.visit(exact)
             if self.merit(snapped) <= self.merit(there):
@@ -199,9 +251,9 @@ class Descent:
 
     def _extend(self, here: Visit, there: Visit, step: Step) -> Visit:
         """Keep doubling a step that gained more than its model promised."""
-        for factor in (2, 4, 8):
+        for factor in _EXTENSIONS:
             further = self.merit.visit(here.x + factor * step.move)
-            allowed = np.maximum(there.violations, 1e-12 * there.row_sizes)
+            allowed = np.maximum(there.violations, _ROW_ROUNDING * there.row_sizes)
             if self.merit(further) >= self.merit(there) or (further.violations > allowed).any():
                 break
             there = further
@@ -221,8 +273,8 @@ class Descent:
         there = self._arrive(ahead, step.move)
         if self.merit(there) >= self.merit(here) or (there.violations > self._ceiling).any():
             return None
-        if self.merit(ahead) - self.merit(there) > 0.9 * step.decrease:
-            self.weight = max(0.1 * self.weight, _LEAST_WEIGHT)
+        if self.merit(ahead) - self.merit(there) > _ACCURATE_RATIO * step.decrease:
+            self.weight = max(_ACCURATE_LEAP_FACTOR * self.weight, _LEAST_WEIGHT)
         return there, step
 
     def _relieve(self, here: Visit, step: Step) -> Step:
@@ -230,10 +282,10 @@ class Descent:
         merit, soft = self.merit, self.merit.soft
         duals = step.multipliers.stacked
         used = largest(duals[soft] / merit.penalties[soft])
-        if not soft.any() or used > 0.1 or not self._reliefs:
+        if not soft.any() or used > _UNDERUSED or not self._reliefs:
             return step
         self._reliefs -= 1
-        factor = max(3 * used, 0.03)
+        factor = max(_RELIEF_HEADROOM * used, _LEAST_RELIEF_FACTOR)
         repaired = merit.penalty(here.violations - step.slacks)
         merit.penalties[soft] *= factor
         return replace(step, decrease=step.decrease - (1 - factor) * repaired)
@@ -245,7 +297,12 @@ class Descent:
         if not (merit.left_violated(here, step) & (merit.penalties < limits)).any():
             return False
         # There is no path to follow closely if x hardly moves, or once the penalty dominates.
-        hurry = 10.0 if promise <= 1e-4 else 2.0 if self.zoom < 0.02 or self.strength > 30 else 1.0
+        if promise <= _STALLED_PROMISE:
+            hurry = _STALLED_GROWTH
+        elif self.zoom < _SHORT_ZOOM or self.strength > _DOMINANT_STRENGTH:
+            hurry = _HURRIED_GROWTH
+        else:
+            hurry = 1.0
         factor = max(self._schedule.growth, hurry) if self._schedule.growth > 1 else 1.0
         merit.penalties[merit.soft & (merit.penalties < limits)] *= factor
         return factor > 1

@@ -10,6 +10,9 @@ from dcmodel.subproblems.local import LocalModel, Step
 
 _MOST_VARIABLES = 300
 _EDGE = 1e-3
+# Relative to the largest eigenvalue: real negative curvature, and entries lost in rounding.
+_INDEFINITE, _ROUNDING = 1e-10, 1e-14
+_NORMAL_CURVATURE = 3  # added across active rows, times the most negative eigenvalue
 
 
 def model_hessian(local: LocalModel, last: Step | None) -> Array | None:
@@ -40,11 +43,13 @@ def model_hessian(local: LocalModel, last: Step | None) -> Array | None:
     if not np.isfinite(total).all():
         return None
     values, vectors = np.linalg.eigh(total)
-    if values[0] < -1e-10 * values[-1]:
+    if values[0] < -_INDEFINITE * values[-1]:
         # Only curvature along the active rows matters. Adding some across them saves it from
         # being clipped along with the rest.
         normals = local.active_normals(last)
-        values, vectors = np.linalg.eigh(total - 3 * values[0] * normals.T @ normals)
+        values, vectors = np.linalg.eigh(
+            total - _NORMAL_CURVATURE * values[0] * normals.T @ normals
+        )
         total = (vectors * np.maximum(values, 0.0)) @ vectors.T
-        total[np.abs(total) < 1e-14 * largest(values)] = 0.0
+        total[np.abs(total) < _ROUNDING * largest(values)] = 0.0
     return total / np.outer(radius, radius)

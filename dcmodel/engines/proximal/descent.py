@@ -15,6 +15,12 @@ from dcmodel.linalg.arrays import EPSILON, Array
 _FIRST_JUMP = 6
 _FACE_FOUND = 2e-3  # before this residual, a jump under many equalities is costly and of no use
 _STILL = 4 * EPSILON
+_PATIENCE = 3  # steps that leave x still
+_NOISE = 100 * EPSILON  # the relative rounding error of the objective
+_EXTRAPOLATED_TRIES, _JUMP_TRIES = 6, 4  # of a step size
+_LONGEST_JUMP = 10  # times the size of x
+_JUMP_DIVISORS = (1, 3, 10, 100)  # of the longest jump, tried in turn
+_FAILED_JUMP_COST = 4  # in steps
 
 
 def descend(
@@ -28,7 +34,7 @@ def descend(
     previous, momentum = here, 1.0
     wait = patience = _FIRST_JUMP
     still = 0
-    while still < 3:
+    while still < _PATIENCE:
         yield here, residual
         wait -= 1
         if jumps and wait <= 0 and not (stepper.softens and residual > _FACE_FOUND):
@@ -58,7 +64,7 @@ def descend(
 
 
 def _noise(here: Landing) -> float:
-    return 100 * EPSILON * abs(here.objective)
+    return _NOISE * abs(here.objective)
 
 
 def _improving_step(
@@ -70,7 +76,9 @@ def _improving_step(
         ahead = gradient + share * (gradient - previous.smooth[1])
         smooth = value + (gradient + ahead) @ (y - here.x) / 2, ahead
     try:
-        landing = stepper.advance(y, here.concave_slope, here.next_step, 6, smooth)
+        landing = stepper.advance(
+            y, here.concave_slope, here.next_step, _EXTRAPOLATED_TRIES, smooth
+        )
     except StepFailed:
         return None
     return landing if landing.objective <= here.objective + _noise(here) else None
@@ -90,19 +98,19 @@ def _jump(
     if jump is None:
         return None, 0
     lower, upper = _piece(stepper, jump.origin)
-    reach = 10 * max(stepper.norm(here.x), stepper.length)
+    reach = _LONGEST_JUMP * max(stepper.norm(here.x), stepper.length)
     longest = min(1.0, reach / stepper.norm(jump.direction))
-    for share in (longest, longest / 3, longest / 10, longest / 100):
+    for share in (longest / divisor for divisor in _JUMP_DIVISORS):
         y = np.minimum(np.maximum(jump.origin + share * jump.direction, lower), upper)
         try:
-            landing = stepper.advance(y, stepper.concave_part(y)[1], here.step, tries=4)
+            landing = stepper.advance(y, stepper.concave_part(y)[1], here.step, tries=_JUMP_TRIES)
         except StepFailed:
             continue
         moved = stepper.norm(landing.x - y) / stepper.size_of(landing.x)
         gain = here.objective - landing.objective
         if gain > _noise(here) or (gain >= -_noise(here) and moved < residual / 2):
             return (landing, moved, share == longest), jump.cost
-    return None, jump.cost + 4
+    return None, jump.cost + _FAILED_JUMP_COST
 
 
 def _piece(stepper: ForwardBackward, x: Array) -> tuple[Array, Array]:

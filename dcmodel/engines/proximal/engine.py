@@ -22,6 +22,9 @@ from dcmodel.settings import Iterate, Settings
 _INEXACTNESS, _INEXACTNESS_IF_SOFT = 1e-2, 0.1
 _LONG = 1e3  # times the step that moves x by its own size
 _CONVEX_STEPS, _ROUGH = 20, 3e-2
+_LOOSEST_RESIDUAL = 0.1  # longer steps are allowed no more error than this one
+_NEARLY_CONVERGED = 100  # times `tol`; from there on, the equalities are met in full
+_LEAST_SIZE = 0.05  # that a violation is measured against, as a share of the largest entry
 
 
 def accelerated_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
@@ -49,7 +52,7 @@ def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> I
     unpriced = np.zeros(problem.model.inequalities.size)
     row_units = np.sqrt(squares_times(rows.unit_A, problem.units**2))
     for point, objective, residual, y in _on_equalities(problem, stepper, x, settings):
-        size = max(problem.size_of(point), 0.05 * largest(point / problem.units))
+        size = max(problem.size_of(point), _LEAST_SIZE * largest(point / problem.units))
         violation = largest(rows.misfit(point) / row_units) / size
         multipliers = Multipliers(unpriced, rows.spread(y / rows.lengths))
         yield Iterate(
@@ -105,5 +108,9 @@ def _projected(
             inexactness /= 2
         last = landing.objective
         # While steps are long, meeting the equalities exactly is wasted work.
-        loose = inexactness * min(residual, 0.1) if residual > 100 * tol else 0.0
+        loose = (
+            inexactness * min(residual, _LOOSEST_RESIDUAL)
+            if residual > _NEARLY_CONVERGED * tol
+            else 0.0
+        )
         stepper.accuracy = max(loose, FULL_ACCURACY)

@@ -27,6 +27,13 @@ _MANY_ROWS, _SOFT = 50, 0.5
 # is lost in rounding. Only a crawling run may go further than usual.
 _USUAL_CROSSINGS, _MOST_CROSSINGS, _CRAWLING = 50.0, 1e4, 1e-3
 _TOUCHING, _MOST_PRESSURE = 1e-8, 1e2
+_LIMIT_LEEWAY = 1e-9  # the share by which a step may pass the limit that curvature sets
+# A failed step is cut to a share of that limit, by a factor in a range, or blindly if it is within.
+_SHARE_OF_LIMIT, _LEAST_CUT, _MOST_CUT, _BLIND_CUT = 0.9, 1.5, 10, 4
+# A step grows by the second number if the limit is more than the first times as long.
+_AMPLE_ROOM, _FAST_GROWTH = 100, 4
+_SOME_ROOM, _SLOW_GROWTH = 1.5, 1.1
+_INDISTINCT = 1e4 * EPSILON  # a relative difference of values that is too small to trust
 
 
 class Smooth(Protocol):
@@ -166,7 +173,7 @@ class ForwardBackward:
             limit = squares / (2 * excess) if excess > 0 else math.inf
             if squares <= _ROUNDING**2 * (x @ (x / self.metric)):
                 limit = step  # so short a move says nothing about curvature
-            if math.isfinite(reached) and limit >= step * (1 - 1e-9):
+            if math.isfinite(reached) and limit >= step * (1 - _LIMIT_LEEWAY):
                 subtracted, new_slope = self.concave_part(x)
                 objective = reached + self.h.value(x) - subtracted
                 if self.equalities:
@@ -174,14 +181,21 @@ class ForwardBackward:
                 if objective < math.inf:
                     grown = self._grown(step, limit, crossing, x, squares)
                     return Landing(x, objective, new_slope, step, grown, self.multipliers, there)
-            step = min(max(0.9 * limit, step / 10), step / 1.5) if limit < step else step / 4
+            step = (
+                min(max(_SHARE_OF_LIMIT * limit, step / _MOST_CUT), step / _LEAST_CUT)
+                if limit < step
+                else step / _BLIND_CUT
+            )
             if step < TINY:
                 break
         raise StepFailed(Failure.NO_DESCENT)
 
     def _grown(self, step: float, limit: float, crossing: float, x: Array, squares: float) -> float:
         """The next step, given the one that curvature allows and the squared move that led to x."""
-        grown = step * (4 if limit > 100 * step else 1.1 if limit > 1.5 * step else 1)
+        if limit > _AMPLE_ROOM * step:
+            grown = step * _FAST_GROWTH
+        else:
+            grown = step * (_SLOW_GROWTH if limit > _SOME_ROOM * step else 1)
         if grown <= _USUAL_CROSSINGS * crossing:
             return grown
         moving = math.sqrt(squares) / self.size_of(x) > _CRAWLING
@@ -215,7 +229,7 @@ class ForwardBackward:
         """How far f(x) lies above its tangent. Gradients tell where values are too close to, and
         keep x off an edge that it could not leave."""
         excess = float(rise - gradient @ move)
-        too_close = abs(excess) < 1e4 * EPSILON * size
+        too_close = abs(excess) < _INDISTINCT * size
         if too_close or (self.has_edges and math.isfinite(excess)):
             turned = (self.f.value_and_gradient(x)[1] - gradient) @ move / 2
             return float(turned if too_close else max(excess, turned))

@@ -15,6 +15,9 @@ _IDLE = 0.15  # the share of unwanted variables that is put up with
 _ROWS_AT_ONCE = 128  # so that transposing stays in cache
 # Relative to the diagonal. It keeps an inverse within single precision, whatever the rank.
 _DAMPING = 1e-3
+_LEAST_DIAGONAL = 1e-12  # that damping is based on, as a share of the largest
+_MOST_VARIABLES_PER_ROW = 4
+_BYTES_PER_ENTRY = 32  # of the Gram matrix, with its working copies
 
 
 def least_squares_node(f: Function) -> Node | None:
@@ -57,7 +60,10 @@ class Gram:
         )
 
     def pays_for(self, count: int) -> bool:
-        return count <= 4 * self._block.rows and 32 * count**2 <= MAX_DENSE_BYTES
+        return (
+            count <= _MOST_VARIABLES_PER_ROW * self._block.rows
+            and _BYTES_PER_ENTRY * count**2 <= MAX_DENSE_BYTES
+        )
 
     def cover(self, wanted: Array, exactly: bool) -> None:
         """Hold the masked variables. Unless `exactly`, a few more may stay, to keep an inverse."""
@@ -117,7 +123,9 @@ class Gram:
 
 def _damped(matrix: Array) -> Array:
     damped, diagonal = matrix.copy(), matrix.diagonal()
-    damped.flat[:: len(damped) + 1] += _DAMPING * np.maximum(diagonal, 1e-12 * diagonal.max())
+    damped.flat[:: len(damped) + 1] += _DAMPING * np.maximum(
+        diagonal, _LEAST_DIAGONAL * diagonal.max()
+    )
     return damped
 
 

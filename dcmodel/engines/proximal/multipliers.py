@@ -15,6 +15,9 @@ from dcmodel.linalg.arrays import Array, scale_rows
 from dcmodel.linalg.slabs import squares_times
 
 _INNER_STEPS, _ROUNDS = 1000, 50
+_FIRST_STRENGTH = 0.1  # rho, as a share of the one that matches the first step
+_INNER_ACCURACY = 0.01  # the step that ends a round, as a share of the misfit
+_WANTED_FALL, _GROWTH = 4, 2  # rho grows unless a round divides the misfit by the first
 
 # A point, its objective, the relative length of the step to it, and the multipliers there.
 Estimate = tuple[Array, float, float, Array]
@@ -63,7 +66,7 @@ def method_of_multipliers(stepper: ForwardBackward, x: Array) -> Generator[Estim
     assert rows is not None
     reach = squares_times(rows.unit_A, stepper.metric * np.ones(x.size))
     first_rho = 1 / (stepper.first_step(x, stepper.force(x)) * reach)
-    growth, violation, step = 0.1, np.inf, None
+    growth, violation, step = _FIRST_STRENGTH, np.inf, None
     for _ in range(_ROUNDS):
         f = _Augmented(stepper.f, rows, y, growth * first_rho)
         steps = descend(replace(stepper, f=f, equalities=None), x, step, jumps=False)
@@ -71,8 +74,8 @@ def method_of_multipliers(stepper: ForwardBackward, x: Array) -> Generator[Estim
             added, y = f.added(landing.x)
             yield landing.x, landing.objective - added, residual, y
             misfit = stepper.norm(rows.unit_A.T @ rows.misfit(landing.x))
-            if residual * stepper.size_of(landing.x) <= 0.01 * misfit:
-                growth *= 2 if misfit > violation / 4 else 1
+            if residual * stepper.size_of(landing.x) <= _INNER_ACCURACY * misfit:
+                growth *= _GROWTH if misfit > violation / _WANTED_FALL else 1
                 break
         x, step, violation, stepper.multipliers = landing.x, landing.step, misfit, y
     return x

@@ -14,6 +14,12 @@ _DENSE_VARIABLES = 150
 _DENSE_WORK = 2e7
 _MOST_EQUALITY_WORK = 1e9
 _CG_STEPS = 100
+_CG_SQUARED_TOLERANCE, _CG_LEAST_CURVATURE = 1e-8, 1e-14
+_DENSE_COST, _CG_SETUP_COST = 3, 2  # in steps
+_RANK_CUTOFF = 1e-12
+# Eigenvalues of the prox's Jacobian this near to zero and to one are taken to be on them.
+_HELD, _FREE = 1e-9, 1e-12
+_LEAST_RELATIVE_CURVATURE, _LEAST_CURVATURE = 1e-13, 1e-30
 
 Operator = Callable[[Array], Array]
 
@@ -51,7 +57,7 @@ def newton_jump(stepper: ForwardBackward, at: Landing) -> Jump | None:
     if x.size <= _DENSE_VARIABLES and x.size * stepper.f.work <= _DENSE_WORK:
         identity = np.eye(x.size)
         bend = hessian(identity)
-        move, cost = _solve_dense(jacobian(identity), bend, bend @ residual - residual), 3
+        move, cost = _solve_dense(jacobian(identity), bend, bend @ residual - residual), _DENSE_COST
     else:
         move, cost = _solve_iteratively(jacobian, hessian, hessian(residual) - residual)
     return Jump(origin, root * move[:, 0], cost) if np.isfinite(move).all() and move.any() else None
@@ -79,7 +85,7 @@ def _linearised_prox(
     normals = dense(scale_columns(rows.unit_A, root)).T
     pushed = free(normals)
     values, vectors = np.linalg.eigh(normals.T @ pushed)
-    kept = values > 1e-12 * max(values[-1], 0.0)
+    kept = values > _RANK_CUTOFF * max(values[-1], 0.0)
     blocked = pushed @ (vectors[:, kept] / np.sqrt(values[kept]))
     return point, lambda u: free(u) - blocked @ (blocked.T @ u)
 
@@ -87,16 +93,18 @@ def _linearised_prox(
 def _solve_dense(jacobian: Array, hessian: Array, target: Array) -> Array:
     """J u, with negative curvature reflected so that the step leaves saddles."""
     shares, basis = np.linalg.eigh(jacobian)
-    moving = shares > 1e-9
+    moving = shares > _HELD
     if not moving.any():
         return np.zeros_like(target)
     shares, basis = shares[moving], basis[:, moving]
-    system = basis.T @ hessian @ basis + np.diag(np.where(shares < 1 - 1e-12, 1 / shares - 1, 0.0))
+    system = basis.T @ hessian @ basis + np.diag(np.where(shares < 1 - _FREE, 1 / shares - 1, 0.0))
     values, vectors = np.linalg.eigh(system)
     directions = basis @ vectors
     pull = directions.T @ target
     # Along a flat direction, the step is long but finite.
-    sizes = np.maximum(np.abs(values), max(1e-13 * np.abs(values).max(), 1e-30))
+    sizes = np.maximum(
+        np.abs(values), max(_LEAST_RELATIVE_CURVATURE * np.abs(values).max(), _LEAST_CURVATURE)
+    )
     return directions @ scale_rows(pull, 1 / sizes)
 
 
@@ -104,16 +112,16 @@ def _solve_iteratively(jacobian: Operator, hessian: Operator, target: Array) -> 
     """J u by conjugate gradients, which stop at negative curvature."""
     residual = direction = jacobian(target)
     move, squares = np.zeros_like(target), norm(residual[:, 0]) ** 2
-    goal, count = 1e-8 * squares, 0
+    goal, count = _CG_SQUARED_TOLERANCE * squares, 0
     while count < _CG_STEPS and squares > goal:
         count += 1
         moved = jacobian(direction)
         product = moved + jacobian(hessian(moved) - moved)
         curvature = float(direction[:, 0] @ product[:, 0])
-        if not curvature > 1e-14 * norm(direction[:, 0]) ** 2:
+        if not curvature > _CG_LEAST_CURVATURE * norm(direction[:, 0]) ** 2:
             break
         move += squares / curvature * moved
         residual = residual - squares / curvature * product
         squares, previous = norm(residual[:, 0]) ** 2, squares
         direction = residual + squares / previous * direction
-    return move, count + 2
+    return move, count + _CG_SETUP_COST

@@ -33,6 +33,17 @@ _NEARLY = 0.9
 _QUICKLY_INVERTED = 250
 # A start this near the kinks, relative to the natural length, is taken to be on them.
 _SNAP = 0.05
+_LEAST_FACTOR, _MOST_FACTOR = 1.5, 1e6  # on h's weight, in a stage of its own
+# Working sets suit a start at which one variable in so many moves, and pay while two in so many do.
+_SPARSITY = 3
+_PATIENCE, _STILL = 3, 4 * EPSILON  # rounds that leave x still, and their relative move
+_ACCURACY = 1e-4  # as a share of `tol`
+_PIVOT_LEEWAY = 30  # times that accuracy
+_MOST_PIVOT_FAILURES = 2
+# The shares of its first residual at which a descent ends.
+_STAGE_SHARE, _ROUND_SHARE, _FINAL_SHARE, _LEAST_SHARE = 0.1, 0.01, 1e-4, 1e-6
+# Relative rises in the objective that are put down to rounding.
+_ROUND_NOISE, _PIVOT_NOISE = 1e3 * EPSILON, 100 * EPSILON
 
 
 def suits_working_sets(problem: Decomposition) -> bool:
@@ -60,7 +71,7 @@ class WorkingSets:
         self._problem, self._settings = problem, settings
         self._whole, self._slopes = ForwardBackward.of(problem), problem.h.slope_sizes()
         self._step: float | None = None
-        self._accuracy, self._slow, self._pivot_failures = 1e-4 * settings.tol, False, 0
+        self._accuracy, self._slow, self._pivot_failures = _ACCURACY * settings.tol, False, 0
         self._node, self._gram = least_squares_node(problem.f), None
         if self._node is not None:
             block, weights = self._node.arg.linear, problem.f.weights[self._node.outputs]
@@ -80,12 +91,14 @@ class WorkingSets:
         return x if moving(h, near)[sloped].any() else near
 
     def suit(self, x: Array) -> bool:
-        few = 3 * int(moving(self._problem.h, x).sum()) <= x.size
+        few = _SPARSITY * int(moving(self._problem.h, x).sum()) <= x.size
         return few or _is_tall_least_squares(self._problem)
 
     def _pays(self, wanted: Array) -> bool:
         count = int(np.count_nonzero(wanted))
-        return 3 * count <= 2 * wanted.size or bool(self._gram and self._gram.pays_for(count))
+        return _SPARSITY * count <= 2 * wanted.size or bool(
+            self._gram and self._gram.pays_for(count)
+        )
 
     def iterates(self, x: Array) -> Generator[Iterate, None, Array]:
         """One iterate for each working set. It returns the point at which they stop paying."""
@@ -94,7 +107,7 @@ class WorkingSets:
         factor = self._first_factor(x, force)
         probe = self._step or problem.length / max(largest(force * whole.root), TINY)
         idle = repeats = 0
-        while idle < 3:
+        while idle < _PATIENCE:
             h = problem.h.scaled(factor) if factor > 1 else problem.h
             wanted, settled = self._choose(h, x, force, probe)
             if settled and factor == 1:  # those that nearly move would each cost another round
@@ -106,23 +119,19 @@ class WorkingSets:
                 part = self._restricted_to(wanted, h, x, gradient)
                 new[part.kept] = self._improve(part, factor > 1 and not repeats, settled)
             reached = self._evaluate(new)
-            if not reached[0] <= objective + 1e3 * EPSILON * abs(objective) and factor == 1:
+            if not reached[0] <= objective + _ROUND_NOISE * abs(objective) and factor == 1:
                 if self._gram is None:
                     break
                 self._gram = None  # single precision cannot resolve this model
                 continue
-            idle = (
-                idle + 1
-                if factor == 1 and whole.norm(new - x) <= 4 * EPSILON * whole.norm(x)
-                else 0
-            )
+            idle = idle + 1 if factor == 1 and whole.norm(new - x) <= _STILL * whole.norm(x) else 0
             x, (objective, gradient, force), probe = new, reached, self._step or probe
             step = probe * whole.metric
             residual = whole.norm(x - problem.h.prox(x - step * force, step)) / whole.size_of(x)
             yield Iterate(x, residual, objective, infeasibility=0.0)
             repeats = repeats + 1 if self._is_crowded(h, x) and repeats < _MOST_REPEATS else 0
             if not repeats:
-                factor = factor * _CONTINUATION if factor * _CONTINUATION > 1.5 else 1.0
+                factor = factor * _CONTINUATION if factor * _CONTINUATION > _LEAST_FACTOR else 1.0
         return x
 
     def _is_crowded(self, h: JointProx, x: Array) -> bool:
@@ -141,7 +150,7 @@ class WorkingSets:
         if not sloped.any() or moving(self._problem.h, x)[sloped].any():
             return 1.0
         factor = _CONTINUATION * largest(force[sloped] / self._slopes[sloped])
-        return min(factor, 1e6) if factor > 1.5 else 1.0
+        return min(factor, _MOST_FACTOR) if factor > _LEAST_FACTOR else 1.0
 
     def _choose(self, h: JointProx, x: Array, force: Array, probe: float) -> tuple[Array, bool]:
         """The moving variables with the held ones that are pushed hardest, and whether so few
@@ -178,7 +187,7 @@ class WorkingSets:
         """New values for the working set: the more final it looks, the more accurate."""
         stepper, x = part.stepper, part.start
         if rough or not settled:
-            share, steps = (0.1, _STAGE_STEPS) if rough else (0.01, _ROUND_STEPS)
+            share, steps = (_STAGE_SHARE, _STAGE_STEPS) if rough else (_ROUND_SHARE, _ROUND_STEPS)
             return self._descend(stepper, x, share, steps, jumps=False)
         if x.size <= _QUICKLY_INVERTED and (pivoted := self._pivot(stepper, x)) is not None:
             return pivoted
@@ -186,7 +195,9 @@ class WorkingSets:
             x = self._descend(stepper, x, 0.0, _ROUND_STEPS, jumps=False)
         if self._slow and (pivoted := self._pivot(stepper, x)) is not None:
             return pivoted
-        return self._descend(stepper, x, 1e-4, _FINAL_STEPS, jumps=True) if self._slow else x
+        return (
+            self._descend(stepper, x, _FINAL_SHARE, _FINAL_STEPS, jumps=True) if self._slow else x
+        )
 
     def _descend(
         self, stepper: ForwardBackward, x: Array, share: float, steps: int, jumps: bool
@@ -196,7 +207,7 @@ class WorkingSets:
         for landing, residual in itertools.islice(descend(stepper, x, self._step, jumps), steps):
             self._settings.deadline.check()
             x, self._step = landing.x, landing.step
-            goal = goal or max(max(share, 1e-6) * residual, self._accuracy)
+            goal = goal or max(max(share, _LEAST_SHARE) * residual, self._accuracy)
             if residual <= goal:
                 return x
         self._slow = self._slow or steps == _ROUND_STEPS
@@ -204,7 +215,7 @@ class WorkingSets:
 
     def _pivot(self, stepper: ForwardBackward, x: Array) -> Array | None:
         f, h = stepper.f, stepper.h
-        if not isinstance(f, GramModel) or h.blocks or self._pivot_failures >= 2:
+        if not isinstance(f, GramModel) or h.blocks or self._pivot_failures >= _MOST_PIVOT_FAILURES:
             return None
         if self._is_crowded(h, x) and not f.has_more_curvature:
             return None
@@ -217,10 +228,10 @@ class WorkingSets:
         def objective(x: Array) -> float:
             return f(x) + h.value(x) - stepper.concave_part(x)[0]
 
-        before, goal = objective(x), 30 * self._accuracy * norm(x)
+        before, goal = objective(x), _PIVOT_LEEWAY * self._accuracy * norm(x)
         with contextlib.suppress(np.linalg.LinAlgError):
             pivoted = pivot(gradient, f.inverse(), float(f.scale), h.separable, x, goal)
-            if objective(pivoted) <= before + 100 * EPSILON * abs(before):
+            if objective(pivoted) <= before + _PIVOT_NOISE * abs(before):
                 return pivoted
         self._pivot_failures += 1
         return None
