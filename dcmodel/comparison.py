@@ -117,7 +117,8 @@ def compare(
         except Exception as error:
             comparison.failures[label] = error
             continue
-        outcome = outcome_of(twin)
+        if (outcome := outcome_of(twin)) is None:
+            continue
         if any(note.event is Event.TOOK_OVER for note in outcome.notes):
             comparison._handed_over += (label,)
         if outcome.run.ending is Ending.INTERRUPTED:

@@ -32,7 +32,7 @@ from dcmodel.solving.monitor import Monitor, Record, Watcher
 from dcmodel.solving.options import Options
 from dcmodel.solving.stages import Outcome, solve_start
 from dcmodel.solving.start import broken_domain, default_start, is_inside, moved_inside
-from dcmodel.subproblems.feasibility import proved_infeasible
+from dcmodel.subproblems.proofs import proved_infeasible
 from dcmodel.translation.translator import Translation
 
 _ROUNDING = 1e-14
@@ -125,7 +125,7 @@ class Compiled:
     ) -> Search:
         """Raises the first start's error if that is a refusal, or if no start has an outcome."""
         search = Search(self._landscape, method, options, settings)
-        monitor = Monitor(options.max_iter, watchers(0))
+        monitor = Monitor(options.max_iter, watchers(0), settings.tol)
         bar = ProgressBar(options.starts, self.translation.sign, options.verbose)
         with np.errstate(all="ignore"), contextlib.closing(bar):
             try:
@@ -158,7 +158,9 @@ class Compiled:
             return self._without_a_run(Ending.TIME, x, settings)
         settings = replace(settings, cold=bool(np.isnan(given).all()))
         generic = resumed or settings.cold
-        return solve_start(Attempt(self._landscape, method, settings, monitor, x, generic))
+        attempt = Attempt(self._landscape, method, settings, monitor, x, generic)
+        attempt.inherited, attempt.second_opinion = resumed, self.translation.solved_by_cvxpy
+        return solve_start(attempt)
 
     def _fits(self, run: Run) -> bool:
         model, found = self.problem.model, run.multipliers

@@ -10,6 +10,7 @@ from dcmodel.algorithms import Algorithm
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.engines.conic.engine import staged_descent
 from dcmodel.engines.conic.sequential import Schedule
+from dcmodel.engines.convex import convex_solves, is_conic
 from dcmodel.engines.proximal.engine import accelerated_iterates
 from dcmodel.errors import DCError, unknown_name
 from dcmodel.linalg.arrays import Array
@@ -94,6 +95,10 @@ def _takes_proximal_steps(method: Algorithm, problem: Decomposition) -> bool:
     return _is_one_of(method, *family) and method.automatic and problem.is_prox_simple
 
 
+def _is_general(method: Algorithm) -> bool:
+    return _is_one_of(method, algorithms.ProxLinear, algorithms.CCP)
+
+
 def _schedule(method: algorithms.ProxLinear | algorithms.CCP) -> Schedule:
     if isinstance(method, algorithms.CCP):
         return Schedule(method.step, method.penalty, method.growth or Schedule.growth)
@@ -109,13 +114,19 @@ def _own_iterates(
 PROXIMAL = Engine(
     "proximal engine", _takes_proximal_steps, lambda _, *given: accelerated_iterates(*given)
 )
+CONVEX = Engine(
+    "convex solve",
+    lambda method, problem: _is_general(method) and method.automatic and is_conic(problem),
+    lambda _, *given: convex_solves(*given),
+)
 CONIC = Engine(
     "conic engine",
-    lambda method, _: _is_one_of(method, algorithms.ProxLinear, algorithms.CCP),
+    lambda method, _: _is_general(method),
     lambda method, problem, x, settings: staged_descent(problem, x, settings, _schedule(method)),
 )
 ENGINES = (
     PROXIMAL,
+    CONVEX,
     CONIC,
     Engine("gd with L-BFGS", lambda method, _: _is_one_of(method, algorithms.GD), _own_iterates),
 )

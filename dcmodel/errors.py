@@ -31,6 +31,7 @@ class Failure(Enum):
     NO_START = "no point inside the atoms' domains was found near this start"
     OUT_OF_RANGE = "its numbers left the range of floating point"
     FACTORISATION = "a matrix could not be factorised"
+    NO_CONIC_FORM = "an atom has no conic form"
     RAN_AWAY = "the point ran away from the constraints"
 
 
@@ -47,6 +48,10 @@ class StepFailed(Exception):
 
 class ProvedInfeasible(Exception):
     """The convex constraints have no common point."""
+
+
+class ProvedUnbounded(Exception):
+    """The objective of a convex model falls without limit along a feasible ray."""
 
 
 class OutOfTime(Exception):

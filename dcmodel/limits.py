@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 
 from dcmodel.errors import DCError, OutOfTime
@@ -44,11 +45,21 @@ class Deadline:
 
     def __init__(self, seconds: float | None = None) -> None:
         self._end = float("inf") if seconds is None else time.time() + seconds
+        self._not_before = 0.0
 
     @property
     def remaining(self) -> float:
         return self._end - time.time()
 
+    def with_grace(self, seconds: float) -> Deadline:
+        """The same moment, except that `check` passes for this long from now."""
+        other = copy.copy(self)
+        other._not_before = time.time() + seconds
+        return other
+
     def check(self) -> None:
-        if self.remaining <= 0:
+        if time.time() >= self._not_before and self.remaining <= 0:
             raise OutOfTime
+
+
+NO_DEADLINE = Deadline().with_grace(float("inf"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -13,15 +14,19 @@ import numpy as np
 
 from dcmodel.algorithms import Algorithm
 from dcmodel.compiled import Compiled
+from dcmodel.dispatch import named
 from dcmodel.envelope import EnvelopeValue, Point, envelope_of
-from dcmodel.errors import DCError
+from dcmodel.errors import DCError, OutOfTime
+from dcmodel.limits import NO_DEADLINE, Deadline
 from dcmodel.linalg.arrays import dense
 from dcmodel.reporting.analysis import Analysis
-from dcmodel.reporting.result import Result, State
-from dcmodel.solving.options import Options, unknown_option
+from dcmodel.reporting.result import Result, State, unanalysed
+from dcmodel.solving.options import Options, with_keywords
 from dcmodel.solving.stages import Outcome
 from dcmodel.translation.layout import leaf_value
 from dcmodel.translation.translator import Translator
+
+_QUICK_ANALYSIS = 0.2  # seconds; one this short is finished, so that there is a point to return
 
 
 class Problem:
@@ -120,12 +125,12 @@ class Problem:
             accelerate: False runs the published iteration and nothing else.
             tol: the relative error that the certificate allows.
             max_iter: the most iterations from each start.
-            time_limit: the most seconds, for all starts together.
+            time_limit: the most seconds, for the analysis and all starts together.
             starts: how many starting points to search from.
             seed: fixes the choice of those points.
             executor: a `concurrent.futures.Executor` to run the starts on.
             solver: the CVXPY solver for subproblems.
-            solver_options: options for that solver.
+            solver_options: options for that solver. With a `solver`, they may be keywords too.
             callback: called with a `State` at each iterate; returning True stops the run.
             verbose: print the analysis, the progress and the result.
 
@@ -133,15 +138,26 @@ class Problem:
             DCError: if the model or an option is refused. No variable has changed then.
         """
         began = time.perf_counter()
-        for name in unknown:
-            raise unknown_option(name)
+        solver_options = with_keywords(solver, solver_options, unknown)
         if isinstance(algorithm, str) and algorithm.upper() in cp.settings.SOLVERS:
             raise DCError(f"{algorithm} is a solver, not an algorithm. Write solver={algorithm!r}.")
         options = Options(
             accelerate, tol, max_iter, time_limit, starts, seed, executor,
             solver, solver_options, callback, verbose,
         )  # fmt: skip
-        settings, compiled = replace(options.settings(), memory=self._memory), self._compile()
+        settings = replace(options.settings(), memory=self._memory)
+        asked = (
+            algorithm
+            if isinstance(algorithm, str) and algorithm == "auto"
+            else named(algorithm).name
+        )
+        try:
+            compiled = self._compile(settings.deadline.with_grace(_QUICK_ANALYSIS))
+        except OutOfTime:
+            self._previous, self._result = None, unanalysed(asked, time.perf_counter() - began)
+            return self._result.value
+        for warning in compiled.translation.warnings:
+            warnings.warn(warning, stacklevel=2)
         method, analysed = compiled.method(algorithm), time.perf_counter()
         if verbose:
             print(compiled.analysis)
@@ -168,17 +184,17 @@ class Problem:
         """
         return envelope_of(self._compile(), mu, at)
 
-    def _translating(self) -> Translator:
+    def _translating(self, deadline: Deadline = NO_DEADLINE) -> Translator:
         if self._translator is None:
-            self._translator = Translator(self._objective, list(self._constraints))
+            self._translator = Translator(self._objective, list(self._constraints), deadline)
         return self._translator
 
-    def _compile(self) -> Compiled:
+    def _compile(self, deadline: Deadline = NO_DEADLINE) -> Compiled:
         """The compiled model, made again if a parameter has changed."""
-        translator = self._translating()
+        translator = self._translating(deadline)
         values = [np.array(dense(leaf_value(parameter))) for parameter in translator.parameters]
         if self._compiled is None or not all(map(np.array_equal, values, self._compiled_at)):
-            self._compiled, self._compiled_at = Compiled(translator.translate()), values
+            self._compiled, self._compiled_at = Compiled(translator.translate(deadline)), values
         return self._compiled
 
     def __getstate__(self) -> dict[str, Any]:
@@ -204,9 +220,8 @@ def compiled_of(problem: Problem) -> Compiled:
     return problem._compile()
 
 
-def outcome_of(problem: Problem) -> Outcome:
-    """How the latest solve ended, for `compare`."""
-    assert problem._previous is not None
+def outcome_of(problem: Problem) -> Outcome | None:
+    """How the latest solve ended, for `compare`; None if it ended during the analysis."""
     return problem._previous
 
 

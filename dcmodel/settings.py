@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from dcmodel.limits import Deadline
@@ -21,6 +21,7 @@ class Settings:
     deadline: Deadline = field(default_factory=Deadline)
     warm: Multipliers | None = None  # from an earlier solve of a model of the same shape
     cold: bool = False  # nobody chose the start, so a method may look for a better one
+    hurried: bool = False  # there are better things to try than a slow subproblem solver
     # What methods keep from one solve of a problem to the next, such as factorisations.
     memory: dict[str, Any] = field(default_factory=dict)
     answers: Counter[str] = field(default_factory=Counter)  # subproblems solved, by solver
@@ -43,6 +44,4 @@ class Iterate:
     auxiliary: Mapping[str, Any] = field(default_factory=dict)  # the paper's other sequences
     infeasibility: float | None = None  # if the method has it at no cost
     smoothed: bool = False  # the residual is that of a smoothed model, not of this one
-
-    def shifted(self, by: Array) -> Iterate:
-        return replace(self, x=self.x + by, concave_slope=None)
+    solves_convex_model: bool = False  # with `multipliers`, it is a solver's answer to the model

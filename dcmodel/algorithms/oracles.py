@@ -187,12 +187,21 @@ class Oracle:
             return False
         return norm(stepper.prox(forward, reach) - x) <= _STALLED * stepper.size_of(x)
 
-    @cached_property
-    def _conic(self) -> ConvexProx:
+    def _conic_prox(self, linearise_maps: bool) -> ConvexProx:
         problem = self._problem
         rows = problem.convex_rows if self._constrained else self._own_domains
         equalities = problem.affine_equalities if self._constrained else None
-        return ConvexProx(problem.model, self._weights, self._settings, rows, equalities)
+        return ConvexProx(
+            problem.model, self._weights, self._settings, rows, equalities, linearise_maps
+        )
+
+    @cached_property
+    def _conic(self) -> ConvexProx:
+        return self._conic_prox(linearise_maps=False)
+
+    @cached_property
+    def _prox_linear(self) -> ConvexProx:
+        return self._conic_prox(linearise_maps=True)
 
     def _by_conic_solver(self, v: Array, step: Step) -> Array:
         x = self._latest
@@ -203,16 +212,17 @@ class Oracle:
         shorter = 1 / (1 / step + inner_curvature(self._problem, self._weights, x))
         for _ in range(_RELINEARISATIONS):
             self._settings.deadline.check()
-            around, x = x, self.linearised_prox(x + shorter / step * (v - x), shorter, around=x)
+            around, centre = x, x + shorter / step * (v - x)
+            x, self.multipliers = self._conic.solve(centre, shorter, around=x)
             if norm(x - around) <= _SETTLED * max(norm(x), self._problem.length):
                 return x
         raise StepFailed(Failure.UNSETTLED_PROX)
 
     def linearised_prox(self, v: Array, step: Step, around: Array) -> Array:
-        """The prox after the smooth maps inside composite terms are linearised at `around`."""
-        if self._is_convex:
+        """The prox after the smooth maps inside kinks are linearised at `around`."""
+        if self._is_convex and not (self._weights * self._problem.over_smooth_maps).any():
             return self.prox(v, step)
-        x, self.multipliers = self._conic.solve(v, step, around=around)
+        x, self.multipliers = self._prox_linear.solve(v, step, around=around)
         return x
 
 
@@ -223,9 +233,9 @@ def sides(problem: Decomposition) -> tuple[Array, Array]:
     return weights * ~subtracted, -weights * subtracted
 
 
-def curvature_of_sides(problem: Decomposition, x: Array) -> float:
+def curvature_of_sides(problem: Decomposition, x: Array, all_maps: bool = False) -> float:
     """A guess at a rho that holds for both sides, in the sense of `inner_curvature`."""
-    return max(inner_curvature(problem, side, x) for side in sides(problem))
+    return max(inner_curvature(problem, side, x, all_maps) for side in sides(problem))
 
 
 def convex_side(problem: Decomposition, settings: Settings, inside: Array) -> Oracle:

@@ -24,7 +24,8 @@ class PAGM(Algorithm):
     """Envelope descent with one prox-linear step on each side in place of its exact prox.
 
     Attributes:
-        mu: the smoothing step, below 1 / rho.
+        mu: the smoothing step, below 1 / rho. The theorem also needs it below 1, which the default
+            is only with gamma="paper".
         t: the prox-linear step, at most 1 / (1 / mu + rho).
         gamma: the gradient step on the envelope, or "paper" for that of Theorem 5.8. The default,
             mu (1 - mu rho), is much longer, and is what exact proxes would allow.
@@ -67,10 +68,13 @@ class PAGM(Algorithm):
             yield Iterate(x, residual, None, convex.multipliers, None, auxiliary)
 
     def _parameters(self, problem: Decomposition, x: Array) -> tuple[float, float, float]:
-        rho = self.rho or curvature_of_sides(problem, x)
+        rho = self.rho or curvature_of_sides(problem, x, all_maps=True)
         mu = self.mu or min(_STEP_SHARE / rho if rho else math.inf, natural_step(problem, x))
+        if self.mu is None and isinstance(self.gamma, str):
+            mu = min(mu, 0.5)
         t = self.t or 1 / (1 / mu + rho)
-        expect_below(self, "mu", mu, 1 / rho if rho else math.inf, "1 / rho")
+        if self.mu is not None:
+            expect_below(self, "mu", mu, 1 / max(rho, 1.0), "1 / rho" if rho >= 1 else "")
         expect_below(self, "t", t, 1 / (1 / mu + rho), "1 / (1 / mu + rho)", closed=True)
         c = max(1 / mu - rho, _LEAST_CONVEXITY / mu)
         contraction = max(1 - (t * c) ** 2, EPSILON)

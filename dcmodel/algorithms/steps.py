@@ -99,10 +99,15 @@ def weak_convexity(problem: Decomposition, x: Array) -> float:
     )
 
 
-def inner_curvature(problem: Decomposition, weights: Array, x: Array) -> float:
-    """A guess at rho, such that weights @ z is within rho/2 |y - x|^2 of its prox-linear model."""
+def inner_curvature(
+    problem: Decomposition, weights: Array, x: Array, all_maps: bool = False
+) -> float:
+    """A guess at rho, such that weights @ z is within rho/2 |y - x|^2 of its prox-linear model.
+
+    With `all_maps`, that model linearises the smooth maps inside convex terms with kinks too.
+    """
     model = problem.model
-    bent = (weights != 0) & ~model.curvature.convex
+    bent = (weights != 0) & (~model.curvature.convex | (all_maps & problem.over_smooth_maps))
     if not bent.any():
         return 0.0
     # The worst case has every kink's slope at its largest, and all curvatures of one sign.

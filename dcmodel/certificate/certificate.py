@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from dcmodel.certificate.kkt import kkt_residual
 from dcmodel.certificate.model_gap import model_gap
+from dcmodel.certificate.value_gap import value_gap
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.model.model import Multipliers
@@ -38,7 +40,35 @@ def violation_at(problem: Decomposition, iterate: Iterate) -> float:
     return infeasibility(model, model.graph.at(iterate.x)) if model.constraints else 0.0
 
 
-def stationarity_at(
+class Judgement(NamedTuple):
+    stationarity: float
+    multipliers: Multipliers | None
+    proved: bool = False  # the value is within the tolerance of the global optimum
+
+
+def judge(
+    problem: Decomposition,
+    iterate: Iterate,
+    settings: Settings,
+    exact_prox: bool,
+    is_convex: Callable[[], bool],
+) -> Judgement:
+    """A convex model's point must have a small duality gap too. `is_convex` may be costly."""
+    tol = settings.tol
+    if iterate.solves_convex_model and iterate.multipliers is not None:
+        residual, multipliers = 0.0, iterate.multipliers
+    else:
+        residual, found = _first_order_error(problem, iterate, settings, exact_prox)
+        if found is None or residual > tol or not is_convex():
+            return Judgement(residual, found)
+        multipliers = found
+    gap = value_gap(problem, iterate.x, multipliers, tol)
+    if gap.everywhere <= tol:
+        return Judgement(max(residual, gap.everywhere), multipliers, True)
+    return Judgement(max(residual, gap.nearby), multipliers)
+
+
+def _first_order_error(
     problem: Decomposition, iterate: Iterate, settings: Settings, exact_prox: bool
 ) -> tuple[float, Multipliers | None]:
     """By the optimality conditions where they can be read off, else by a fresh convex model."""

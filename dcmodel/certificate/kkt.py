@@ -68,7 +68,8 @@ def _residual(
             left_over = (np.abs(x - h.prox(forward, step)) + EPSILON * np.abs(x)) / step
             if (residual := largest(left_over / scale)) < best:
                 best, chosen = residual, forward
-    if math.isinf(best) or not problem.model.inequalities.size:
+    wants_subgradients = h and (problem.g.is_quadratic or problem.is_convex)  # for a duality gap
+    if math.isinf(best) or not (problem.model.inequalities.size or wants_subgradients):
         return best, Multipliers(np.zeros(problem.model.inequalities.size), equality)
     found = h.multipliers(chosen, step)
     return best, Multipliers(found.inequality, equality, found.subgradients)

@@ -10,8 +10,9 @@ import numpy as np
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.linalg.arrays import Array
-from dcmodel.model.model import Multipliers
+from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
+from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, busy_size, lightened
 from dcmodel.settings import Iterate, Settings
 from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import LocalModel
@@ -36,14 +37,35 @@ def model_gap(
     Rows that x violates are relaxed to meet it, so this says nothing about feasibility. The gap
     is infinite if x is outside a domain, or if no solver can measure it.
     """
-    known = hint.multipliers if hint and hint.multipliers else problem.model.no_multipliers()
-    merit = Merit(problem.model, problem.units, settings)
+    model, box = problem.model, (problem.h.lower, problem.h.upper)
+    known = hint.multipliers if hint and hint.multipliers else model.no_multipliers()
+    point, found = model.graph.at(x), None
+    # A lighter penalty can only widen the gap, and no longer hides the other terms.
+    for factor in LIGHTER_PENALTIES:
+        if (lighter := lightened(model, point, box, factor)) is None:
+            break
+        gap, multipliers = _gap(problem, lighter, x, settings, known)
+        shed = model.value_at(point) - lighter.value_at(point)
+        gap += abs(shed) / Sizes(lighter, point).objective
+        found = gap, at_full_weight(model, lighter, multipliers)
+        if gap <= settings.tol:
+            break
+    return found or _gap(problem, model, x, settings, known)
+
+
+def _gap(
+    problem: Decomposition, model: Model, x: Array, settings: Settings, known: Multipliers
+) -> tuple[float, Multipliers]:
+    merit = Merit(model, problem.units, settings)
     here = merit.at(x)
     if not math.isfinite(here.cost):
         return math.inf, known
-    scale, most = here.sizes.objective, LOOSE * natural_sizes(problem.model)
+    scale, most = (
+        busy_size(model, here.point, here.sizes, (problem.h.lower, problem.h.upper)),
+        LOOSE * natural_sizes(model),
+    )
     if (here.sizes.x > most).any():  # far out along a valley, x's own size would excuse any gap
-        scale = min(scale, Sizes(problem.model, here.point, np.fmin(here.sizes.x, most)).objective)
+        scale = min(scale, Sizes(model, here.point, np.fmin(here.sizes.x, most)).objective)
     hinted = _OVER_THE_MULTIPLIERS * np.abs(known.stacked)
     # A published method is judged by the subgradient it would choose itself.
     point = break_ties(here.point) if settings.accelerate else here.point
@@ -62,6 +84,10 @@ def model_gap(
         bound = (max(step.decrease, 0.0) + step.uncertainty) / scale
         if bound < gap:
             gap, multipliers = bound, step.multipliers
+            if multipliers.excess:  # its subgradients are those at the end of the step
+                multipliers = replace(
+                    multipliers, excess=multipliers.excess + max(step.decrease, 0.0)
+                )
         clear = step.decrease > max(
             _CLEAR_OF_TOL * settings.tol * scale, _CLEAR_OF_ERROR * step.uncertainty
         )

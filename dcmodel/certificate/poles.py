@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcmodel.kernels.multivariate import Quotient
-from dcmodel.linalg.arrays import EPSILON, Array
+from dcmodel.linalg.arrays import EPSILON, Array, norm
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Point
 from dcmodel.model.model import Model
@@ -25,6 +25,7 @@ _NEAR_PER_TOL, _ALWAYS_NEAR = 0.1, 1e-8  # relative distances at which a pole is
 # In rounding errors: how far off an approach begins, and how far it may break a row.
 _FIRST_DISTANCE, _ALLOWED_VIOLATION = 1e5, 100
 _DEPENDENT = 1e-8  # a singular value of the rows in the way
+_ALIGNED = 0.5  # a cosine
 _LEAST_GAIN = 1e-9  # relative to the objective
 
 
@@ -79,6 +80,8 @@ def _approach(model: Model, point: Point, gap: Form, side: int, sizes: Array) ->
         violations(model, point) + _ALLOWED_VIOLATION * slack,
         [_normal(gap, 0, point)],
     )
+    if _beyond_a_row(model, point, -side * normals[0] * sizes, sizes):
+        return []
     for _ in range(_ROUNDS):
         direction = sizes * _changing_only_the_first(np.array(normals) * sizes)
         if not (changes.any() and np.isfinite(direction).all()):
@@ -95,6 +98,14 @@ def _approach(model: Model, point: Point, gap: Form, side: int, sizes: Array) ->
             _normal(level.form, i - above.size, point) for i in broken[broken >= above.size]
         ]
     return []
+
+
+def _beyond_a_row(model: Model, point: Point, towards: Array, sizes: Array) -> bool:
+    """Whether the point is so near the pole only by breaking a row that keeps it away."""
+    above = model.inequalities
+    broken = np.flatnonzero((above.form(point.z) > _rounding(above.form, point)) & ~above.domain)
+    normals = (sizes * _normal(above.form, row, point) for row in broken[:_MOST_HELD])
+    return any(normal @ towards > _ALIGNED * norm(normal) * norm(towards) for normal in normals)
 
 
 def _changing_only_the_first(normals: Array) -> Array:

@@ -10,9 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from dcmodel.decomposition.parts import Decomposition
-from dcmodel.kernels.kernel import Kernel
+from dcmodel.kernels.elementwise import NegEntropy, Power
+from dcmodel.kernels.kernel import REALS, Kernel
 from dcmodel.linalg.arrays import Array, generic_vector, largest, rms
-from dcmodel.model.graph import Point
+from dcmodel.model.graph import Node, Point
 from dcmodel.model.model import Model
 
 TIE = 1e-6  # an argument this near a kink, relative to its spread, is on it
@@ -58,6 +59,15 @@ def _may_have_kinks(kernel: Kernel) -> bool:
     return not kernel.smooth or kernel.hides_kinks or _has_apex(kernel)
 
 
+def _may_make_kinks(problem: Decomposition, node: Node) -> bool:
+    """A smooth kernel can make one of a curved argument that touches the edge of its domain,
+    where its own slope may be infinite: sqrt(quad_form(x, P)) does."""
+    kernel, curvature = node.kernel, problem.model.curvature
+    has_edge = isinstance(kernel, Power) or _has_apex(kernel) or isinstance(kernel, NegEntropy)
+    unknown = curvature.nested[node.outputs] & ~curvature.convex[node.outputs]
+    return has_edge and kernel.domains != (REALS,) and not kernel.barrier and bool(unknown.any())
+
+
 class Ties:
     """The kernel rows among `subtracted` that are at a kink at x, and the slopes they allow g."""
 
@@ -68,13 +78,18 @@ class Ties:
         suspects = [
             index
             for index, node in enumerate(nodes)
-            if _may_have_kinks(node.kernel) and subtracted[node.outputs].any()
+            if (_may_have_kinks(node.kernel) and subtracted[node.outputs].any())
+            or _may_make_kinks(problem, node)
         ]
         if not suspects:
             return
         self._point, self._size = problem.model.graph.at(x), _size(problem, x)
         for index, spread in zip(suspects, spreads(problem, self._point, suspects), strict=True):
             node, u, tolerance = nodes[index], self._point.args[index], TIE * spread
+            if _may_make_kinks(problem, node):
+                at_edge = np.abs(u).min(axis=1) <= tolerance
+                self._rows += [(index, row, 0.0) for row in np.flatnonzero(at_edge).tolist()]
+                continue
             if _has_apex(node.kernel):
                 tied = np.abs(u).max(axis=1) <= tolerance
             else:

@@ -13,7 +13,7 @@ from dcmodel.linalg.maps import Pick
 from dcmodel.model.model import Model
 
 # Distances to the data, as shares of x. Below the least, the data are fitted exactly.
-_NEAR, _LEAST = 1e-3, 1e-10
+_NEAR, _LEAST = 1e-2, 1e-10
 _MOST_LINKS = 20
 
 

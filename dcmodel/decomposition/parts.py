@@ -87,6 +87,20 @@ class Decomposition:
         return self.prox_of(-self.model.weights * self.concave, constrained=False)
 
     @cached_property
+    def over_smooth_maps(self) -> Array:
+        """A mask of the entries of z that have a kink over a smooth nonlinear map."""
+        graph = self.model.graph
+        curved, found = np.zeros((2, graph.size))
+        for node in graph.nodes:
+            reads = [
+                node.arg.linear.row_squares(mask).reshape(-1, node.width).any(axis=1)
+                for mask in (curved, found)
+            ]
+            curved[node.outputs] = node.kernel.smooth and not node.arg.rough
+            found[node.outputs] = reads[1] | (reads[0] & (not node.kernel.smooth))
+        return found > 0
+
+    @cached_property
     def units(self) -> Array:
         return variable_units(self.model)
 

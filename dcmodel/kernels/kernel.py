@@ -40,6 +40,7 @@ class Kernel:
     convex: bool = True
     smooth: bool = True  # differentiable inside its domain
     hides_kinks: bool = False  # it is called smooth only because nothing else is known
+    hides_domain: bool = False  # only its conic form says where it is finite
     polyhedral: bool = False
     quadratic: bool = False
     barrier: bool = False  # tends to infinity at the edge of its domain

@@ -117,6 +117,10 @@ class TraceOf(_OfEigenvalues):
     def gradient(self, u: Array) -> Array:
         return self._mapped(u, self.each.slope)
 
+    def tempered_gradient(self, u: Array, steepest: float) -> Array:
+        """With no eigenvalue taken as more than `steepest` times smaller than the largest."""
+        return self._mapped(u, lambda e: self.each.slope(np.maximum(e, e[:, -1:] / steepest)))
+
     def normalise(self, u: Array, reach: Array) -> tuple[Array, Array, Array]:
         return self.each.normalise(u, reach)
 

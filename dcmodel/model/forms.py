@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.linalg.arrays import Array, digest, filled
-from dcmodel.linalg.maps import Block, Linear, Pick, combine
+from dcmodel.linalg.maps import Block, Linear, Pick, as_sparse, combine
 from dcmodel.linalg.matrices import Matrix
 
 _FEW_PARTS = 4
@@ -128,6 +128,18 @@ class Form:
             linear = Block(Matrix(linear.matrix.array[:, kept]), cols[kept], linear.factor)
             return self._with([linear] if kept.size else [], self.offset)
         return self._with([linear.moved(np.maximum(cols, 0))], self.offset)
+
+    def in_basis(self, basis: Array) -> Form:
+        """The same form after the variables x are replaced by basis @ w."""
+        n = len(basis)
+        whole = as_sparse(self.linear, max(n, int(self.linear.cols.max(initial=0)) + 1))
+        parts: list[Linear] = []
+        if (own := whole[:, :n]).nnz:
+            parts.append(Block(Matrix(own @ basis), np.arange(n)))
+        if (rest := whole[:, n:]).nnz:
+            used = np.unique(rest.indices)
+            parts.append(Block(Matrix(rest[:, used]), n + used))
+        return self._with(parts, self.offset)
 
     def key(self) -> Hashable:
         """Equal for forms that are the same map."""

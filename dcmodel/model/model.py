@@ -11,14 +11,17 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.linalg.arrays import Array, Sparse
+from dcmodel.kernels.elementwise import Pos
+from dcmodel.linalg.arrays import EPSILON, Array, Sparse
 from dcmodel.linalg.maps import Pick, placed_entries, touched
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.curvature import Curvature
 from dcmodel.model.forms import Form
-from dcmodel.model.graph import Graph, Point
+from dcmodel.model.graph import Graph, Node, Point
 
 _CANCELLED = 1e-14  # a weight, as a share of the terms that add up to it
+
+_ROUNDING = 2 * EPSILON
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,14 @@ class Multipliers:
     """The Lagrangian is objective + inequality @ inequalities + equality @ equalities.
 
     `subgradients` holds, by node index, the subgradient (rows x width) that makes the Lagrangian
-    stationary, where that may differ from the kernel's own choice.
+    stationary, where that may differ from the kernel's own choice. Those from a solver touch their
+    kernels a little way off, and `excess` bounds how far they lie below them, weighted, at x.
     """
 
     inequality: Array
     equality: Array
     subgradients: dict[int, Array] = field(default_factory=dict)
+    excess: float = 0.0
 
     @property
     def stacked(self) -> Array:
@@ -91,6 +96,7 @@ class Model:
         self.weights: Array = np.zeros(self.graph.size)
         self.weights[self.place[kept]] = weights[kept]
         self.constant = float(sum(form.offset[0] for form in summands))
+        self.bare_constant = float(sum(form.offset[0] for form in summands if not form.parts))
 
     @cached_property
     def terms(self) -> Sparse:
@@ -112,20 +118,36 @@ class Model:
     def value(self, x: Array) -> float:
         return self.value_at(self.graph.at(x))
 
-    def about(self, origin: Array) -> Model:
-        """The same model as a function of x - origin."""
+    def about(self, origin: Array, basis: Array | None = None) -> Model:
+        """The same model as a function of w, where x = origin + basis @ w."""
         z, moved = np.pad(origin, (0, self.place.size - self.n)), copy(self)
 
-        def shifted(form: Form) -> Form:
-            return form.shifted(form.linear.dot(z))
+        def changed(form: Form) -> Form:
+            shifted = form.shifted(form.linear.dot(z))
+            return shifted if basis is None else shifted.in_basis(basis)
 
-        moved.graph = Graph(self.n, [replace(n, arg=shifted(n.arg)) for n in self.graph.nodes])
+        def argument(node: Node) -> Form:
+            if not (isinstance(node.kernel, Pos) and (self.weights[node.outputs] > 0).all()):
+                return changed(node.arg)
+            # Rounding on the way back must not tip a point over the edge of a huge penalty.
+            terms = np.sqrt(node.arg.linear.row_squares(z**2))
+            return changed(node.arg).shifted(_ROUNDING * terms)
+
+        moved.graph = Graph(self.n, [replace(n, arg=argument(n)) for n in self.graph.nodes])
         moved.constant += float(self.weights[: self.n] @ origin)
-        moved.constraints = tuple(replace(c, form=shifted(c.form)) for c in self.constraints)
+        if basis is not None:
+            moved.weights = np.r_[self.weights[: self.n] @ basis, self.weights[self.n :]]
+        moved.constraints = tuple(replace(c, form=changed(c.form)) for c in self.constraints)
         moved.inequalities, moved.equalities = copy(self.inequalities), copy(self.equalities)
         for stack in (moved.inequalities, moved.equalities):
-            stack.form = shifted(stack.form)
+            stack.form = changed(stack.form)
         return moved
+
+    def reweighted(self, weights: Array, constant: float) -> Model:
+        """The same graph and constraints under another objective."""
+        other = copy(self)
+        other.weights, other.constant = weights, constant
+        return other
 
     def less_in_equalities(self, amounts: Array) -> Model:
         """The same model with these amounts taken from the rows of `equalities`."""

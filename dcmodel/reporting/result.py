@@ -15,6 +15,7 @@ from dcmodel.search.search import Start
 from dcmodel.settings import Iterate
 from dcmodel.solving.journal import Stage
 from dcmodel.solving.monitor import Record
+from dcmodel.solving.status import USER_LIMIT
 from dcmodel.translation.layout import Layout
 
 
@@ -104,6 +105,15 @@ class Result(Displayed):
             reached = sum(start.reached_best for start in self.starts)
             rows.insert(3, ("starts", f"{reached} of {len(self.starts)} reached this value"))
         return [Table(rows)]
+
+
+def unanalysed(algorithm: str, seconds: float) -> Result:
+    """The result of a solve whose time ran out before its model was ready."""
+    message = "The time limit was reached during the analysis, and no variable has changed."
+    timings = {"analysis": seconds, "solve": 0.0, "total": seconds}
+    return Result(
+        USER_LIMIT, np.nan, algorithm, 0, message, Certificate(), history_of((), 1), timings
+    )
 
 
 class State:

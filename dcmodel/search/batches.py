@@ -87,7 +87,7 @@ class Round:
         settings.deadline.check()
         with np.errstate(all="ignore"):
             x = self._proposals.start(index, self._best, settings)
-            monitor = Monitor(self._max_iter, watchers)
+            monitor = Monitor(self._max_iter, watchers, settings.tol)
             outcome = solve_start(
                 Attempt(landscape, self._method, settings, monitor, x, True, self._bar)
             )

@@ -6,7 +6,6 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import Failure, StepFailed
@@ -15,14 +14,14 @@ from dcmodel.linalg.arrays import Array
 from dcmodel.model.forms import Form
 from dcmodel.search.continuation import Continuation
 from dcmodel.settings import Settings
-from dcmodel.solving.start import default_start, is_inside, moved_inside
+from dcmodel.solving.start import default_start, fitted, is_inside, moved_inside
 
 FIRST, RANDOM, CONTINUATION, PERTURBATION = "first", "random", "continuation", "perturbation"
 # A shallow coordinate search, since there are many starts.
 _CHAINS, _PATIENCE = 2, 4
 # Bounds this many times further apart than the data's scale say little about where x lies.
 _LOOSE = 100.0
-_ROWS_PER_VARIABLE, _FITTING_STEPS = 4, 20
+_ROWS_PER_VARIABLE = 4
 _FITTED_CHANCE, _MOST_SAMPLED = 0.6, 0.5  # that a start is fitted, and the share of data used
 # A scattered start: the chances that it takes the best point's size, and ignores loose bounds.
 _BEST_SIZE_CHANCE, _LOOSE_CHANCE = 0.5, 0.5
@@ -84,24 +83,7 @@ def _fitted(problem: Decomposition, x: Array, rng: np.random.Generator) -> Array
     share, units = min(wanted / count, _MOST_SAMPLED), problem.units
     taken = [rows[rng.random(rows.size) < share] for rows in data]
     parts = [form.take(rows) for form, rows in zip(forms, taken, strict=True) if rows.size]
-    if not parts:
-        return x
-    sample = Form.stack(parts)
-    lengths = np.sqrt(sample.linear.row_squares(units**2))
-    lengths[lengths == 0] = np.inf
-
-    def transposed(y: Array) -> Array:
-        product = np.zeros(x.size)
-        sample.linear.add_transposed(product, y / lengths)
-        return units * product
-
-    operator = LinearOperator(
-        (sample.size, x.size),
-        lambda v: sample.linear.dot(units * v) / lengths,
-        transposed,
-        dtype=float,
-    )
-    return x - units * lsqr(operator, sample(x) / lengths, iter_lim=_FITTING_STEPS)[0]
+    return fitted(Form.stack(parts), x, units) if parts else x
 
 
 def _scattered(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:

@@ -13,8 +13,8 @@ from dcmodel.certificate.certificate import Kind
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import Array
-from dcmodel.settings import Settings
-from dcmodel.solving.loop import UNFINISHED, Ending, Run
+from dcmodel.settings import Iterate, Settings
+from dcmodel.solving.loop import PROOFS, STOPS, UNFINISHED, Ending, Run
 from dcmodel.solving.monitor import Monitor
 
 
@@ -22,6 +22,11 @@ class Event(Enum):
     """Something that happened on the way, as a message says it."""
 
     TOOK_OVER = "{} took over from {}."
+    SOLVER_REPLACED = "{} failed on a subproblem, which {} solved instead."
+    SECOND_OPINION = "The point came from CVXPY's own solve of the problem."
+    BEGAN_AFRESH = "The last solve's answer led nowhere, so this one began afresh."
+    BEST_SEEN = "The point is the best feasible one that it saw."
+    UNPROVED = "The model is convex, but no bound on the error in the value was found."
     RESTARTED = "Another default start led lower than the first."
     ESCAPED = "It escaped from a poorer critical point."
     ESCAPE_TIMED_OUT = "Time ran out during the search for a lower point."
@@ -45,6 +50,16 @@ class Step(NamedTuple):
     perform: Callable[[Attempt], None]
 
 
+class WayBack(NamedTuple):
+    """The attempt as it was before a transformation, and the map of a run back to that."""
+
+    landscape: Landscape
+    settings: Settings
+    start: Array
+    restore: Callable[[Iterate], Iterate]
+    back: Callable[[Run], Run]
+
+
 @dataclass
 class Attempt:
     """`generic` says that the start has no symmetry that could lead to a saddle.
@@ -61,8 +76,11 @@ class Attempt:
     bar: float = math.inf
     stage: str | None = None  # the name that its runs are recorded under, if not their engine's
     notes: list[Note] = field(default_factory=list)
-    # While the model is a transformed one, this takes a run of it back to the user's.
-    way_back: Callable[[Run], Run] | None = None
+    # While the model is a transformed one: what to go back to, and how, the last of them first.
+    ways_back: tuple[WayBack, ...] = ()
+    inherited: bool = False  # the start is the answer of an earlier solve
+    # CVXPY's own answer to the user's problem, if it has one.
+    second_opinion: Callable[[Settings], Array | None] | None = None
     reached: Run | None = None
 
     @property
@@ -80,9 +98,35 @@ class Attempt:
         return self.run.ending is Ending.CERTIFIED
 
     @property
+    def proved(self) -> bool:
+        return self.certified and self.run.certificate.kind == "global"
+
+    @property
     def unfinished(self) -> bool:
-        """Whether the run gave up, without having gone far downhill."""
-        return self.run.ending in UNFINISHED and not self.run.drifted
+        """Whether the run gave up, with iterations to spare and without going far downhill."""
+        gave_up = self.run.ending in UNFINISHED and not self.run.drifted
+        return gave_up and not self.monitor.exhausted
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether the run gave up, or left a convex model with no proof of any kind."""
+        if not self.problem.is_convex or self.monitor.exhausted:
+            return self.unfinished
+        return not self.proved and self.run.ending not in (*PROOFS, *STOPS)
+
+    def prefers(self, other: Run) -> bool:
+        """Whether another run of a convex model should take the place of the one that stands."""
+        run, tol = self.run, self.settings.tol
+        if other.ending in (*PROOFS, *STOPS) or self.monitor.exhausted:
+            return True
+        if other.ending is Ending.CERTIFIED and other.certificate.kind == "global":
+            return True
+        violations = other.certificate.infeasibility, run.certificate.infeasibility
+        if max(violations) > tol:
+            return violations[0] <= violations[1]
+        gain, margin = run.objective - other.objective, tol * abs(run.objective)
+        certifies = (other.ending is Ending.CERTIFIED) - self.certified
+        return not gain <= -certifies * margin
 
     @property
     def may_improvise(self) -> bool:
@@ -93,8 +137,15 @@ class Attempt:
         if (note := Note(event, names)) not in self.notes:
             self.notes.append(note)
 
-    def claim(self, kind: Kind) -> None:
+    def claim(self, kind: Kind | None) -> None:
         self.reached = replace(self.run, certificate=replace(self.run.certificate, kind=kind))
+
+    def untransform(self) -> None:
+        """Return to the user's own model."""
+        for way in reversed(self.ways_back):
+            self.landscape, self.settings, self.start, self.monitor.restore, back = way
+            self.reached = back(self.run)
+        self.ways_back = ()
 
     def through(self, steps: Iterable[Step]) -> Attempt:
         for step in steps:

@@ -5,18 +5,22 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from dcmodel.algorithms import CCP, ProxLinear
+from dcmodel.algorithms import CCP, Algorithm, ProxLinear
 from dcmodel.decomposition.parts import Decomposition
+from dcmodel.dispatch import CONIC, CONVEX, Engine, engine_for
+from dcmodel.engines.convex import is_conic
 from dcmodel.linalg.arrays import Array
+from dcmodel.model.value_scale import has_wide_weights
 from dcmodel.settings import Settings
 from dcmodel.solving.attempt import Attempt, Event, Step
-from dcmodel.solving.loop import Loop, Run
+from dcmodel.solving.loop import Ending, Loop, Run
 
 # Subproblems finish what a first-order method could not, up to this many matrix entries.
 _MOST_CONIC_WORK = 3e6
 # Below this size they are quick, so a slow first-order run hands over early.
 _QUICK_CONIC_WORK, _WORK_PER_VARIABLE = 1e5, 100
 _HANDOVER = 2000
+_BRIEF = {CONIC: 30, CONVEX: 2}  # subproblems
 _ASTRAY = 1e6  # times the size of the start; a run that went further is finished from the start
 
 
@@ -26,45 +30,91 @@ def _work(problem: Decomposition) -> int:
     return int(problem.f.work + problem.g.work + problem.equalities.A.size)
 
 
-def _has_a_finisher(attempt: Attempt) -> bool:
-    general = isinstance(attempt.method, ProxLinear | CCP) and attempt.method.automatic
-    affordable = _work(attempt.problem) <= _MOST_CONIC_WORK
-    return attempt.settings.accelerate and not general and affordable
+def _finishers(attempt: Attempt) -> list[Engine]:
+    """The engines that may finish for the method's own, in order."""
+    problem, settings = attempt.problem, attempt.settings
+    if not settings.accelerate or _work(problem) > _MOST_CONIC_WORK:
+        return []
+    own = engine_for(attempt.method, problem, settings) if attempt.method.automatic else None
+    engines = [CONVEX, CONIC] if is_conic(problem) else [CONIC]
+    return [engine for engine in engines if engine is not own]
+
+
+def _may_crawl(attempt: Attempt) -> bool:
+    """Whether a transformed model should be tried before many subproblems are spent."""
+    if attempt.stage is not None or not attempt.may_improvise:
+        return False
+    return has_wide_weights(attempt.problem.model) or attempt.landscape.plainly_collinear
+
+
+def _first_budget(attempt: Attempt, engine: Engine) -> float:
+    return _BRIEF[engine] if engine in _BRIEF and _may_crawl(attempt) else math.inf
+
+
+def _run(attempt: Attempt, method: Algorithm, engine: Engine, x: Array, most: float) -> Run:
+    monitor = attempt.monitor
+    settings = replace(attempt.settings, hurried=most <= _BRIEF[CONIC])
+    loop = Loop(attempt.landscape, method, engine, settings, monitor)
+    return loop.run(x, int(min(monitor.max_iter or method.iterations, most)), attempt.stage)
 
 
 def _run_the_method(attempt: Attempt) -> None:
-    problem, method, monitor = attempt.problem, attempt.method, attempt.monitor
-    budget = monitor.max_iter or method.iterations
+    problem, method = attempt.problem, attempt.method
     quick = max(_work(problem), _WORK_PER_VARIABLE * problem.n) <= _QUICK_CONIC_WORK
-    if quick and method.automatic and _has_a_finisher(attempt):
-        budget = min(budget, _HANDOVER)
-    loop = Loop(problem, method, attempt.settings, monitor)
-    attempt.reached = loop.run(attempt.start, budget, attempt.stage)
+    most = _HANDOVER if quick and method.automatic and _finishers(attempt) else math.inf
+    engine = engine_for(method, problem, attempt.settings)
+    attempt.reached = _run(
+        attempt, method, engine, attempt.start, min(most, _first_budget(attempt, engine))
+    )
 
 
-def _needs_finishing(attempt: Attempt) -> bool:
-    return attempt.unfinished and not attempt.monitor.exhausted and _has_a_finisher(attempt)
-
-
-def _hand_over(attempt: Attempt) -> None:
-    problem, run, monitor = attempt.problem, attempt.run, attempt.monitor
+def _hand_over(engine: Engine, most: float, attempt: Attempt) -> None:
+    problem, run = attempt.problem, attempt.run
     finisher = ProxLinear() if problem.has_convex_constraints else CCP()
     reach = _ASTRAY * problem.extent(attempt.start)
     sound = math.isfinite(run.objective) and problem.size_of(run.x) < reach
-    finished = Loop(problem, finisher, attempt.settings, monitor).run(
-        run.x if sound else attempt.start, monitor.max_iter or finisher.iterations, attempt.stage
-    )
-    attempt.note(Event.TOOK_OVER, finisher.name, attempt.method.name)
+    finished = _run(attempt, finisher, engine, run.x if sound else attempt.start, most)
+    if problem.is_convex and not attempt.prefers(finished):
+        return
+    if finisher.name != attempt.method.name:
+        attempt.note(Event.TOOK_OVER, finisher.name, attempt.method.name)
     if not finished.iterate.auxiliary:
         kept = replace(finished.iterate, auxiliary=run.iterate.auxiliary)
         finished = replace(finished, iterate=kept)
     attempt.reached = finished
 
 
+def _was_cut_short(attempt: Attempt) -> bool:
+    brief = attempt.run.ending is Ending.ITERATIONS and _may_crawl(attempt)
+    waiting = brief or (is_conic(attempt.problem) and attempt.may_improvise)
+    return attempt.unsettled and waiting and _work(attempt.problem) <= _MOST_CONIC_WORK
+
+
+def _go_on(attempt: Attempt) -> None:
+    """A convex model's last solve begins where the conic engine has found the right scale."""
+    whole = is_conic(attempt.problem)
+    for engine in (CONVEX, CONIC, CONVEX) if whole else (CONIC,):
+        if attempt.unfinished or (engine is CONVEX and attempt.unsettled):
+            _hand_over(engine, math.inf, attempt)
+
+
 METHOD = Step(lambda attempt: True, _run_the_method)
-HANDOVER = Step(_needs_finishing, _hand_over)
+SOLVE_WHOLE = Step(
+    lambda attempt: attempt.unsettled and CONVEX in _finishers(attempt),
+    lambda attempt: _hand_over(CONVEX, _first_budget(attempt, CONVEX), attempt),
+)
+HANDOVER = Step(
+    lambda attempt: (
+        attempt.unfinished
+        and CONIC in _finishers(attempt)
+        and not (is_conic(attempt.problem) and attempt.may_improvise)
+    ),
+    lambda attempt: _hand_over(CONIC, _first_budget(attempt, CONIC), attempt),
+)
+GO_ON = Step(_was_cut_short, _go_on)
 
 
 def run_from(attempt: Attempt, x: Array, settings: Settings, stage: str) -> Run:
     """Another run on the attempt's model. The attempt's own run stays."""
-    return replace(attempt, start=x, settings=settings, stage=stage).through((METHOD, HANDOVER)).run
+    other = replace(attempt, start=x, settings=settings, stage=stage)
+    return other.through((METHOD, SOLVE_WHOLE, HANDOVER)).run

@@ -24,7 +24,7 @@ def _surroundings(attempt: Attempt) -> Surroundings:
 
 
 def _may_be_lower(attempt: Attempt) -> bool:
-    return attempt.certified and not attempt.landscape.only_global_minima
+    return attempt.certified and not (attempt.proved or attempt.problem.is_convex)
 
 
 def _jammed_by_chance(attempt: Attempt) -> bool:

@@ -69,6 +69,11 @@ class Journal:
             self.answers.clear()
         self._current, self._since = entry, now
 
+    def solvers_besides(self, named: str | None) -> list[str]:
+        """Those that answered in place of a solver that the user named."""
+        used = {solver for entry in self._entries.values() for solver in entry.answers}
+        return sorted(used - {named}) if named else []
+
     def stages(self, published: bool) -> tuple[Stage, ...]:
         """In the order in which they began. A published method's checks count as its own time."""
         stages = tuple(entry.as_stage(name) for name, entry in self._entries.items())

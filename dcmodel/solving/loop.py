@@ -9,12 +9,17 @@ from enum import Enum
 import numpy as np
 
 from dcmodel.algorithms import Algorithm
-from dcmodel.certificate.certificate import Certificate, stationarity_at, violation_at
+from dcmodel.certificate.certificate import (
+    Certificate,
+    Judgement,
+    judge,
+    violation_at,
+)
 from dcmodel.certificate.poles import falls_into_pole
-from dcmodel.decomposition.parts import Decomposition
-from dcmodel.dispatch import engine_for
-from dcmodel.errors import Failure, OutOfTime, ProvedInfeasible, StepFailed
-from dcmodel.linalg.arrays import EPSILON, Array
+from dcmodel.dispatch import CONVEX, Engine
+from dcmodel.errors import Failure, OutOfTime, ProvedInfeasible, ProvedUnbounded, StepFailed
+from dcmodel.escapes.landscape import Landscape
+from dcmodel.linalg.arrays import EPSILON, TINY, Array
 from dcmodel.model.model import Multipliers
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving.monitor import Monitor
@@ -33,6 +38,7 @@ _LEAST_PATIENCE, _MOST_STILL = 30, 5  # iterations with no progress, and with no
 # After a failed certificate, the next waits for a residual this much smaller, or this long.
 _TIGHTENING, _LEAST_WAIT = (1e-3, 0.5), 20
 _BUDGET_PER_PATIENCE = 10
+_TRIES_FOR_A_PROOF = 1  # further looks at a convex model whose gap is small only nearby
 
 
 class Ending(Enum):
@@ -40,10 +46,12 @@ class Ending(Enum):
 
     CERTIFIED = "The certificate passed"
     STALLED = "The method stopped making progress"
+    DOUBTED = "No bound on the error in the value could be found"
     FAILED = "The method could not take a step"
     DIVERGED = "The objective fell without limit"
     LEVELLED = "The objective levelled off as the point ran away"
     INFEASIBLE = "The convex constraints have no common point"
+    UNBOUNDED = "The objective is unbounded"
     ITERATIONS = "The iteration limit was reached"
     TIME = "The time limit was reached"
     CALLBACK = "The callback stopped the run"
@@ -52,6 +60,8 @@ class Ending(Enum):
 
 UNFINISHED = (Ending.STALLED, Ending.FAILED, Ending.ITERATIONS)
 STOPPED_BY_USER = (Ending.CALLBACK, Ending.INTERRUPTED)
+STOPS = (Ending.TIME, *STOPPED_BY_USER)
+PROOFS = (Ending.INFEASIBLE, Ending.UNBOUNDED)
 
 
 @dataclass(frozen=True)
@@ -95,11 +105,16 @@ class Loop:
     """One run of a method from x, for at most `budget` iterations."""
 
     def __init__(
-        self, problem: Decomposition, algorithm: Algorithm, settings: Settings, monitor: Monitor
+        self,
+        landscape: Landscape,
+        algorithm: Algorithm,
+        engine: Engine,
+        settings: Settings,
+        monitor: Monitor,
     ) -> None:
-        self._problem, self._algorithm = problem, algorithm
+        self._landscape, self._problem = landscape, landscape.problem
+        self._algorithm, self._engine = algorithm, engine
         self._settings, self._monitor = settings, monitor
-        self._engine = engine_for(algorithm, problem, settings)
 
     def run(self, x: Array, budget: int, stage: str | None = None) -> Run:
         """`stage` is the name that the run is recorded under, if not its engine's."""
@@ -108,7 +123,7 @@ class Loop:
 
     def _run(self, x: Array, budget: int) -> Run:
         self._iterate, self._objective = Iterate(x, math.inf), math.nan
-        self._judged: tuple[Iterate, float, Multipliers | None] | None = None
+        self._judged: tuple[Iterate, Judgement] | None = None
         self._start_size = self._problem.extent(x)
         self._start, self._first = x, math.inf
         self._monitor.begin(x)
@@ -123,6 +138,8 @@ class Loop:
             ending, cause = Ending.FAILED, Failure.OUT_OF_RANGE
         except ProvedInfeasible:
             ending = Ending.INFEASIBLE
+        except ProvedUnbounded:
+            ending = Ending.UNBOUNDED
         except OutOfTime:
             ending = Ending.TIME
         except KeyboardInterrupt:
@@ -137,6 +154,7 @@ class Loop:
             if settings.accelerate or not monitor.max_iter
             else budget
         )
+        tries_for_a_proof = _TRIES_FOR_A_PROOF if problem.is_convex else 0
         if monitor.exhausted:
             return Ending.ITERATIONS
         settings.deadline.check()
@@ -152,14 +170,18 @@ class Loop:
             feasible = violation <= settings.tol * _FEASIBILITY_MARGIN
             small = iterate.residual <= (settings.tol if count >= next_look else threshold)
             if feasible and small and math.isfinite(objective):
-                stationarity = self._stationarity()[0]
-                if stationarity <= settings.tol:
+                stationarity, _, proved = self._judgement()
+                passes = stationarity <= settings.tol and not iterate.solves_convex_model
+                tries_for_a_proof -= passes
+                if proved or (passes and tries_for_a_proof < 0):
                     return Ending.CERTIFIED
+                stationarity = math.inf if passes else stationarity
                 threshold = iterate.residual * float(
-                    np.clip(settings.tol / stationarity, *_TIGHTENING)
+                    np.clip(settings.tol / max(stationarity, TINY), *_TIGHTENING)
                 )
                 next_look = count + max(count // 2, _LEAST_WAIT)
-            if violation <= settings.tol and self._has_gone(_DIVERGED):
+            may_diverge = violation <= settings.tol and not iterate.solves_convex_model
+            if may_diverge and self._has_gone(_DIVERGED):
                 return Ending.LEVELLED if self._has_levelled() else Ending.DIVERGED
             if monitor.exhausted or count >= budget:
                 return Ending.ITERATIONS
@@ -188,13 +210,13 @@ class Loop:
         whole = max(value(self._start), self._first) - self._objective
         return abs(late) <= _LEVEL * whole < math.inf
 
-    def _stationarity(self) -> tuple[float, Multipliers | None]:
-        iterate, exact = self._iterate, self._algorithm.exact_prox
+    def _judgement(self) -> Judgement:
+        iterate, landscape = self._iterate, self._landscape
         if self._judged is None or self._judged[0] is not iterate:
+            given = self._problem, iterate, self._settings, self._algorithm.exact_prox
             with self._monitor.journal.running("certificate"):
-                found = stationarity_at(self._problem, iterate, self._settings, exact)
-            self._judged = iterate, *found
-        return self._judged[1:]
+                self._judged = iterate, judge(*given, lambda: landscape.only_global_minima)
+        return self._judged[1]
 
     def _conclude(self, ending: Ending, cause: Failure | None) -> Run:
         problem, iterate, tol = self._problem, self._iterate, self._settings.tol
@@ -202,12 +224,14 @@ class Loop:
         violation = violation_at(problem, iterate)
         if ending is Ending.DIVERGED and violation > math.sqrt(tol):
             ending, cause = Ending.FAILED, Failure.RAN_AWAY
-        stationarity, multipliers = math.inf, iterate.multipliers
+        stationarity, multipliers, proved = Judgement(math.inf, iterate.multipliers)
         hurried = ending in (Ending.TIME, Ending.INTERRUPTED) and not problem.is_prox_simple
-        pointless = ending in (Ending.INFEASIBLE, Ending.DIVERGED)
+        pointless = ending in (Ending.INFEASIBLE, Ending.UNBOUNDED, Ending.DIVERGED)
+        # With no iterate, a first solve that failed would only be tried again.
+        pointless |= ending is Ending.FAILED and self._engine is CONVEX
         if math.isfinite(self._objective) and not hurried and not pointless:
             try:
-                stationarity, multipliers = self._stationarity()
+                stationarity, multipliers, proved = self._judgement()
             except OutOfTime:
                 ending = ending if ending is Ending.INTERRUPTED else Ending.TIME
             except KeyboardInterrupt:
@@ -220,7 +244,8 @@ class Loop:
         at_rest = ending in (Ending.CERTIFIED, Ending.STALLED, Ending.FAILED) and violation <= tol
         if at_rest and not problem.is_convex and falls_into_pole(problem.model, iterate.x, tol):
             ending, stationarity = Ending.DIVERGED, math.inf
-        certificate = Certificate(stationarity, violation)
+        certificate = Certificate(stationarity, violation, "global" if proved else None)
         run = Run(ending, iterate, self._objective, certificate, multipliers, cause)
         drifted = violation <= tol and self._has_gone(_DRIFTED) and not self._has_levelled()
+        drifted &= not iterate.solves_convex_model
         return replace(run, drifted=drifted)

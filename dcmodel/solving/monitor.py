@@ -34,7 +34,7 @@ def _unchanged(iterate: Iterate) -> Iterate:
 
 
 class Monitor:
-    def __init__(self, max_iter: int | None = None, watchers: Sequence[Watcher] = ()) -> None:
+    def __init__(self, max_iter: int | None, watchers: Sequence[Watcher], tol: float) -> None:
         self.max_iter, self._watchers = max_iter, tuple(watchers)
         self.records: list[Record] = []
         self._began = time.perf_counter()
@@ -43,6 +43,8 @@ class Monitor:
         self.restore: Callable[[Iterate], Iterate] = _unchanged
         self.journal = Journal()
         self.latest: Iterate | None = None
+        self.best: Iterate | None = None  # the lowest of those that are feasible within `tol`
+        self._least, self._tol = math.inf, tol
 
     @property
     def exhausted(self) -> bool:
@@ -56,6 +58,8 @@ class Monitor:
         """Note an iterate, and say whether a watcher asks to stop."""
         self.latest = iterate = self.restore(iterate)
         self.journal.count_iteration()
+        if infeasibility <= self._tol and objective <= self._least:
+            self.best, self._least = iterate, objective
         seconds = time.perf_counter() - self._began
         record = Record(len(self.records) + 1, objective, iterate.residual, infeasibility, seconds)
         if iterate.x.size <= DRAWABLE:

@@ -48,11 +48,22 @@ _ELSEWHERE = {
 }
 
 
-def unknown_option(name: str) -> DCError:
+def with_keywords(solver: object, options: Any, keywords: Mapping[str, Any]) -> Any:
+    """A named solver's options, with the keywords that `solve` does not know, as in CVXPY."""
+    for name in keywords:
+        if solver is None or name in _ELSEWHERE:
+            raise _unknown_option(name)
+    joinable = keywords and (options is None or isinstance(options, Mapping))
+    return {**(options or {}), **keywords} if joinable else options
+
+
+def _unknown_option(name: str) -> DCError:
     if name in _ELSEWHERE:
         return DCError(f"Unknown option {name!r}. {_ELSEWHERE[name]}")
     nearest = unknown_name("option", name, ("algorithm", *_RULES))
-    return DCError(f"{nearest} A subproblem solver's own options go in solver_options.")
+    return DCError(
+        f"{nearest} A subproblem solver's own options go in solver_options, or beside solver=."
+    )
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,17 @@ import math
 from dataclasses import dataclass, replace
 
 from dcmodel.certificate.certificate import Certificate, violation_at
-from dcmodel.errors import DCError
+from dcmodel.errors import DCError, OutOfTime
+from dcmodel.linalg.arrays import Array
+from dcmodel.settings import Iterate
 from dcmodel.solving import status
-from dcmodel.solving.attempt import Attempt, Note, Step
-from dcmodel.solving.convergence import HANDOVER, METHOD
+from dcmodel.solving.attempt import Attempt, Event, Note, Step
+from dcmodel.solving.convergence import GO_ON, HANDOVER, METHOD, SOLVE_WHOLE
+from dcmodel.solving.fallbacks import ASK_CVXPY, BEGIN_AFRESH, CLAIM_LESS
 from dcmodel.solving.improvement import ESCAPE, RESTART
 from dcmodel.solving.journal import Stage
 from dcmodel.solving.loop import Ending, Run
-from dcmodel.solving.transformations import RECENTRE, RECONCILE
+from dcmodel.solving.transformations import LIGHTEN, RECENTRE, RECONCILE, WHITEN, WHITEN_ANYWAY
 
 
 def _overflowed(attempt: Attempt) -> bool:
@@ -29,18 +32,22 @@ def _refuse(attempt: Attempt) -> None:
 
 
 _REFUSE_OVERFLOW = Step(_overflowed, _refuse)
-_CLAIM_GLOBAL = Step(
-    lambda attempt: attempt.certified and attempt.landscape.only_global_minima,
-    lambda attempt: attempt.claim("global"),
-)
 
 STAGES = (
     METHOD,  # run the method, or the engine that stands in for it
+    SOLVE_WHOLE,  # if that left a convex model unproved, solve it as one conic program
     HANDOVER,  # if it gave up, finish by convex subproblems
     _REFUSE_OVERFLOW,
+    BEGIN_AFRESH,  # if an earlier solve's answer was a dead end, use the default start
     RECONCILE,  # if redundant equalities all but agree, make them agree
+    LIGHTEN[0],  # if a huge penalty is idle, go on with a lighter one
+    WHITEN,  # if columns are nearly dependent, go on in variables in which they are not
     RECENTRE,  # if the data lie far from zero, go on from an origin among them
-    _CLAIM_GLOBAL,
+    *LIGHTEN,  # a penalty may show as huge only on that finer scale, or need to be less light
+    WHITEN_ANYWAY,  # and if a convex model is unproved, even if they seem not to be
+    GO_ON,  # if none of that helped, spend as many subproblems as it takes
+    ASK_CVXPY,  # if a convex model is still unproved, see whether CVXPY does better
+    CLAIM_LESS,  # and if it stays so, say that
     RESTART,  # if nonconvex rows jammed a default start, try other ones
     ESCAPE,  # move to lower critical points, and say what the last one is
 )
@@ -65,26 +72,45 @@ class Outcome:
 
 
 def solve_start(attempt: Attempt) -> Outcome:
-    problem, monitor = attempt.problem, attempt.monitor
+    problem, monitor, start = attempt.problem, attempt.monitor, attempt.start
     attempt.settings = settings = replace(attempt.settings, answers=monitor.journal.answers)
     try:
-        run = _final_run(attempt.through(STAGES))
+        attempt.through(STAGES).untransform()
     except KeyboardInterrupt:  # between runs, which catch their own
-        if attempt.reached is not None and attempt.certified:
-            attempt.reached = replace(attempt.run, ending=Ending.INTERRUPTED)
-            run = _final_run(attempt)
-        elif (latest := monitor.latest) is not None:
-            certificate = Certificate(infeasibility=violation_at(problem, latest))
-            run = Run(Ending.INTERRUPTED, latest, problem.model.value(latest.x), certificate)
-        else:
-            raise
-    word, summary = status.status_of(problem, run, settings, monitor.exhausted)
+        _stop_short(attempt, Ending.INTERRUPTED)
+    except OutOfTime:
+        _stop_short(attempt, Ending.TIME)
+    word, summary = status.status_of(problem, attempt.run, settings, monitor.exhausted)
+    if word == status.USER_LIMIT and settings.accelerate:
+        _keep_the_best_seen(attempt, start)
+    if others := monitor.journal.solvers_besides(settings.solver):
+        attempt.note(Event.SOLVER_REPLACED, str(settings.solver), " and ".join(others))
+    attempt.claim((attempt.run.certificate.kind or "critical") if attempt.certified else None)
     stages = monitor.journal.stages(published=not settings.accelerate)
-    return Outcome(run, word, summary, tuple(attempt.notes), stages)
+    return Outcome(attempt.run, word, summary, tuple(attempt.notes), stages)
 
 
-def _final_run(attempt: Attempt) -> Run:
-    """The run on the user's own model, with a kind only if it is certified."""
-    run = attempt.run if attempt.way_back is None else attempt.way_back(attempt.run)
-    kind = (run.certificate.kind or "critical") if run.ending is Ending.CERTIFIED else None
-    return replace(run, certificate=replace(run.certificate, kind=kind))
+def _unjudged(attempt: Attempt, iterate: Iterate, ending: Ending) -> Run:
+    certificate = Certificate(infeasibility=violation_at(attempt.problem, iterate))
+    return Run(ending, iterate, attempt.problem.model.value(iterate.x), certificate)
+
+
+def _stop_short(attempt: Attempt, ending: Ending) -> None:
+    attempt.untransform()
+    if attempt.reached is not None and attempt.certified:
+        attempt.reached = replace(attempt.run, ending=ending)
+    else:
+        latest = attempt.monitor.latest or Iterate(attempt.start, math.inf)
+        attempt.reached = _unjudged(attempt, latest, ending)
+
+
+def _keep_the_best_seen(attempt: Attempt, start: Array) -> None:
+    """A run that is cut short may be passing through infeasible or higher points."""
+    tol = attempt.settings.tol
+    for iterate in (attempt.monitor.best, Iterate(start, math.inf)):
+        if iterate is not None:
+            seen, run = _unjudged(attempt, iterate, attempt.run.ending), attempt.run
+            stands = run.certificate.infeasibility <= tol and run.objective <= seen.objective
+            if seen.certificate.infeasibility <= tol and seen.objective < math.inf and not stands:
+                attempt.reached = seen
+                attempt.note(Event.BEST_SEEN)

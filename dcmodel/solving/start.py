@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import StepFailed
 from dcmodel.linalg.arrays import Array, generic_vector
 from dcmodel.linalg.maps import touched
+from dcmodel.model.forms import Form
 from dcmodel.model.violation import relative_violations, violations
 from dcmodel.settings import Settings
 from dcmodel.subproblems.feasibility import interior_point
@@ -18,6 +20,7 @@ from dcmodel.subproblems.feasibility import interior_point
 _JITTER = 1e-2
 # A start this close to a domain was left there by a solver's rounding.
 _ROUNDING = 1e-6
+_OVERFLOWING, _FITTING_STEPS = 1e30, 20
 _MOST_ROWS_BLAMED = 100
 
 
@@ -28,10 +31,43 @@ def default_start(problem: Decomposition, variant: int = 0) -> Array:
     jitter = _JITTER * margin * generic_vector(problem.n, 2 * variant)
     inset = np.where(problem.h.slope_sizes() > 0, 2 * np.abs(jitter), margin)
     x = np.clip(part.kink, part.lower + inset, part.upper - inset) + jitter
+    if any(
+        node.kernel.degree is None and node.kernel.lipschitz == math.inf
+        for node in problem.model.graph.nodes
+    ):
+        x = _among_the_data(problem, x)
     if _origin_may_trap(problem):
         x = np.where(np.abs(x) <= 3 * np.abs(jitter), x / _JITTER, x)
         return np.clip(x, part.lower + np.abs(jitter), part.upper - np.abs(jitter))
     return x
+
+
+def _among_the_data(problem: Decomposition, x: Array) -> Array:
+    """x, or if an atom overflows there, a point at which the atoms' arguments are small."""
+    model = problem.model
+    if model.graph.nodes and np.nanmax(np.abs(model.graph.at(x).z)) > _OVERFLOWING:
+        forms = Form.stack([node.arg for node in model.graph.nodes if not node.arg.level])
+        return np.clip(fitted(forms, x, problem.units), problem.h.lower, problem.h.upper)
+    return x
+
+
+def fitted(sample: Form, x: Array, units: Array) -> Array:
+    """x moved towards the zeros of the sample's rows, by least squares."""
+    lengths = np.sqrt(sample.linear.row_squares(units**2))
+    lengths[lengths == 0] = np.inf
+
+    def transposed(y: Array) -> Array:
+        product = np.zeros(x.size)
+        sample.linear.add_transposed(product, y / lengths)
+        return units * product
+
+    operator = LinearOperator(
+        (sample.size, x.size),
+        lambda v: sample.linear.dot(units * v) / lengths,
+        transposed,
+        dtype=float,
+    )
+    return x - units * lsqr(operator, sample(x) / lengths, iter_lim=_FITTING_STEPS)[0]
 
 
 def _origin_may_trap(problem: Decomposition) -> bool:
@@ -46,7 +82,8 @@ def _origin_may_trap(problem: Decomposition) -> bool:
 def is_inside(problem: Decomposition, x: Array) -> bool:
     """Whether every atom has a value at x."""
     rows = problem.model.inequalities
-    if not rows.domain.any() and all(node.kernel.convex for node in problem.model.graph.nodes):
+    kernels = [node.kernel for node in problem.model.graph.nodes]
+    if not rows.domain.any() and all(k.convex and not k.hides_domain for k in kernels):
         return True
     point = problem.model.graph.at(x)
     return bool(np.isfinite(point.z).all() and (rows.form(point.z)[rows.domain] <= 0).all())
@@ -71,7 +108,8 @@ def broken_domain(problem: Decomposition, x: Array, given: Array) -> tuple[int, 
 def moved_inside(problem: Decomposition, x: Array, settings: Settings) -> Array | None:
     """A point near x where every atom has a value, if one can be found."""
     reach = problem.length * problem.units * generic_vector(problem.n)
-    if problem.model.inequalities.domain.any():
+    hidden = any(node.kernel.hides_domain for node in problem.model.graph.nodes)
+    if hidden or problem.model.inequalities.domain.any():
         try:
             found = interior_point(problem.model, x, settings)
         except StepFailed:

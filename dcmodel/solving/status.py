@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
 
 from dcmodel.decomposition.parts import Decomposition
-from dcmodel.errors import OutOfTime, StepFailed
-from dcmodel.model.model import Model
+from dcmodel.errors import OutOfTime
+from dcmodel.model import recession
+from dcmodel.model.intervals import graph_range, least_value
 from dcmodel.settings import Settings
-from dcmodel.solving.loop import STOPPED_BY_USER, Ending, Run
-from dcmodel.subproblems.feasibility import proved_infeasible, proved_unbounded
+from dcmodel.solving.loop import STOPS, Ending, Run
+from dcmodel.subproblems.proofs import proved_infeasible, ray_error
 
 OPTIMAL, OPTIMAL_INACCURATE = "optimal", "optimal_inaccurate"
 INFEASIBLE, INFEASIBLE_INACCURATE = "infeasible", "infeasible_inaccurate"
@@ -31,7 +32,6 @@ _MEANINGS = {
     "critical": "The point is critical, but may not be a local optimum; more starts look further.",
 }
 _ROUNDING = 1e-9  # a relative violation that is no sign of infeasibility
-_STOPS = (Ending.TIME, *STOPPED_BY_USER)
 
 
 def status_of(
@@ -41,20 +41,16 @@ def status_of(
     what = ending.value + (f": {run.cause.value}." if run.cause else ".")
     if ending is Ending.CERTIFIED:
         return OPTIMAL, f"{what} {_MEANINGS[certificate.kind or 'critical']}"
-    if ending in _STOPS or (ending is Ending.ITERATIONS and at_max_iter):
+    if ending in STOPS or (ending is Ending.ITERATIONS and at_max_iter):
         return USER_LIMIT, f"{what} Solve again to go on from the point reached."
     feasible = certificate.infeasibility <= max(settings.tol, _ROUNDING)
-    if ending is Ending.INFEASIBLE or (
-        not feasible and _proves(proved_infeasible, problem, settings)
-    ):
+    if ending is Ending.INFEASIBLE or (not feasible and _is_infeasible(problem, settings)):
         return INFEASIBLE, f"{Ending.INFEASIBLE.value}."
-    if ending is Ending.DIVERGED or run.drifted:
-        advice = "Check the signs of the terms, or add bounds."
-        if problem.is_convex and _proves(proved_unbounded, problem, settings):
-            return UNBOUNDED, f"The objective is unbounded. {advice}"
-        return UNBOUNDED_INACCURATE, (
-            f"The objective kept improving as the point ran away or neared a pole. {advice}"
-        )
+    ran_away = ending in (Ending.UNBOUNDED, Ending.DIVERGED) or run.drifted
+    if ran_away and (verdict := _unboundedness(problem, ending, settings)):
+        return verdict
+    if ending is Ending.DOUBTED:
+        return OPTIMAL_INACCURATE, f"{what} Centre and scale the data, or bound the variables."
     if ending is Ending.LEVELLED:
         return OPTIMAL_INACCURATE, f"{what} No point may attain its limit: add bounds or a penalty."
     if ending is Ending.ITERATIONS:
@@ -79,10 +75,32 @@ def status_of(
     )
 
 
-def _proves(
-    proof: Callable[[Model, Settings], bool], problem: Decomposition, settings: Settings
-) -> bool:
+def _is_infeasible(problem: Decomposition, settings: Settings) -> bool:
     try:
-        return proof(problem.model, settings)
-    except (StepFailed, OutOfTime):
+        return proved_infeasible(problem.model, settings)
+    except OutOfTime:
         return False
+
+
+def _unboundedness(
+    problem: Decomposition, ending: Ending, settings: Settings
+) -> tuple[str, str] | None:
+    """None if the objective cannot fall without limit, so that the run has merely gone far."""
+    model, advice = problem.model, "Check the signs of the terms, or add bounds."
+    error = 0.0 if ending is Ending.UNBOUNDED else math.inf
+    if error and problem.is_convex:
+        with contextlib.suppress(OutOfTime):
+            error = ray_error(model, settings)
+    if error <= recession.ROUNDING:
+        return UNBOUNDED, f"{Ending.UNBOUNDED.value}. {advice}"
+    # A linear or quadratic program that is unbounded is so along a ray.
+    needs_a_ray = problem.is_convex and all(
+        node.kernel.polyhedral or (node.kernel.quadratic and model.weights[node.outputs].all())
+        for node in model.graph.nodes
+    )
+    ranges = graph_range(model.graph, problem.h.lower, problem.h.upper)
+    if (needs_a_ray and math.isinf(error)) or least_value(model.weights, ranges) > -math.inf:
+        return None
+    return UNBOUNDED_INACCURATE, (
+        f"The objective kept improving as the point ran away or neared a pole. {advice}"
+    )

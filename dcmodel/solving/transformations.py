@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+
+import numpy as np
 
 from dcmodel.certificate.certificate import Certificate, violation_at
 from dcmodel.decomposition.origin import nearer_origin
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.decomposition.redundancy import disagreement
+from dcmodel.decomposition.whitening import Basis, has_nearly_dependent_columns, whitening
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import Array
-from dcmodel.model.model import Multipliers
+from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import Sizes
+from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, lightened, value_scale
 from dcmodel.settings import Iterate
-from dcmodel.solving.attempt import Attempt, Step
+from dcmodel.solving.attempt import Attempt, Step, WayBack
 from dcmodel.solving.convergence import run_from
-from dcmodel.solving.loop import UNFINISHED, Ending, Run
+from dcmodel.solving.loop import PROOFS, STOPS, UNFINISHED, Ending, Run
 
 # Equalities that disagree by up to this many times `tol` are too close for a solver to judge.
 _NEARLY_AGREE = 30
+_ON_THE_WAY_BACK = 5  # times the tolerance that rounding may add to the value
+_ROUNDING = 1e-15
 
 
 class Transformation:
@@ -38,13 +45,47 @@ class Transformation:
         """The iterate in the original variables."""
         return iterate
 
-    def adopt(self, run: Run, at_max_iter: bool) -> Run | None:
+    def adopt(self, run: Run, attempt: Attempt) -> Run | None:
         """The run to go on from, or None if the one on the original model should stand."""
+        first = self.first
+        if self.original.is_convex:
+            return run if attempt.prefers(self.back(run)) else None
+        if run.ending in STOPS or attempt.monitor.exhausted:
+            return run
+        if run.certificate.infeasibility > max(first.certificate.infeasibility, self.tol):
+            return None
+        if first.ending is Ending.CERTIFIED and run.ending in UNFINISHED and not run.drifted:
+            # Where the data are all but fitted, the finer scale may be one of rounding errors.
+            return (
+                run if first.objective - run.objective > self.tol * abs(first.objective) else None
+            )
         return run
 
     def back(self, run: Run) -> Run:
         """The final run, as one of the original model."""
-        raise NotImplementedError
+        iterate = self.restore(run.iterate)
+        doubted = run.ending is Ending.CERTIFIED and not self.keeps_its_value(run)
+        ending = Ending.DOUBTED if doubted else run.ending
+        return replace(
+            run, ending=ending, iterate=iterate, objective=self.original.model.value(iterate.x)
+        )
+
+    def keeps_its_value(self, run: Run) -> bool:
+        """Whether the original objective is no higher at the run's point, within the tolerance."""
+        model, original = self.problem.model, self.original.model
+        point, x = model.graph.at(run.x), self.restore(run.iterate).x
+        sizes = Sizes(model, point)
+        scale = (
+            value_scale(model, point, sizes).most if self.original.is_convex else sizes.objective
+        )
+        # The sum of the terms has the rounding of the constants that they are made from.
+        rounding = _ROUNDING * (
+            abs(original.constant) + np.abs(original.weights[: x.size]) @ np.abs(x)
+        )
+        return bool(
+            original.value(x) - model.value_at(point)
+            <= _ON_THE_WAY_BACK * self.tol * scale + rounding
+        )
 
 
 def _solve_transformed(find: Callable[[Attempt], Transformation | None], attempt: Attempt) -> None:
@@ -53,19 +94,24 @@ def _solve_transformed(find: Callable[[Attempt], Transformation | None], attempt
         return
     monitor, landscape = attempt.monitor, Landscape(change.problem)
     settings = replace(attempt.settings, warm=change.warm, memory={})
-    before, monitor.restore = monitor.restore, change.restore
+    before = monitor.restore
+    monitor.restore = lambda iterate: before(change.restore(iterate))
     run = run_from(replace(attempt, landscape=landscape), change.start, settings, change.name)
-    if (adopted := change.adopt(run, monitor.exhausted)) is None:
+    if (adopted := change.adopt(run, attempt)) is None:
         monitor.restore = before
         return
-    attempt.landscape, attempt.settings = landscape, settings
-    attempt.reached, attempt.way_back = adopted, change.back
+    way = WayBack(attempt.landscape, attempt.settings, attempt.start, before, change.back)
+    attempt.landscape, attempt.settings, attempt.start = landscape, settings, change.start
+    attempt.reached, attempt.ways_back = adopted, (*attempt.ways_back, way)
 
 
 class _Reconciled(Transformation):
     """Redundant equalities made to agree."""
 
     name = "reconciled equalities"
+
+    def adopt(self, run: Run, attempt: Attempt) -> Run:
+        return run
 
     def back(self, run: Run) -> Run:
         violation = violation_at(self.original, run.iterate)
@@ -76,7 +122,7 @@ class _Reconciled(Transformation):
 
 def _is_stuck(attempt: Attempt) -> bool:
     stuck = attempt.unfinished or attempt.run.ending is Ending.INFEASIBLE
-    return stuck and attempt.settings.accelerate and not attempt.monitor.exhausted
+    return stuck and attempt.settings.accelerate
 
 
 def _reconciled(attempt: Attempt) -> Transformation | None:
@@ -97,28 +143,23 @@ class _Recentred(Transformation):
         self._origin = origin
 
     def restore(self, iterate: Iterate) -> Iterate:
-        return iterate.shifted(self._origin)
+        return replace(iterate, x=iterate.x + self._origin, concave_slope=None)
 
-    def adopt(self, run: Run, at_max_iter: bool) -> Run | None:
+    def adopt(self, run: Run, attempt: Attempt) -> Run | None:
         first, model = self.first, self.problem.model
-        gain = first.objective - run.objective
-        if first.ending is Ending.CERTIFIED and run.ending in UNFINISHED and not run.drifted:
-            # Where the data are all but fitted, the finer scale may be one of rounding errors.
-            return run if gain > self.tol * abs(first.objective) or at_max_iter else None
-        both = first.ending is run.ending is Ending.CERTIFIED
-        if both and abs(gain) <= self.tol * Sizes(model, model.graph.at(run.x)).objective:
-            # The first point was good enough, and the finer scale may hide forces on x.
-            return replace(run, multipliers=first.multipliers)
-        return run
-
-    def back(self, run: Run) -> Run:
-        iterate = self.restore(run.iterate)
-        return replace(run, iterate=iterate, objective=self.original.model.value(iterate.x))
+        if first.ending is run.ending is Ending.CERTIFIED and not self.original.is_convex:
+            terms = Sizes(model, model.graph.at(run.x)).objective
+            if abs(first.objective - run.objective) <= self.tol * terms:
+                # The first point was good enough, and the finer scale may hide forces on x.
+                return replace(run, multipliers=first.multipliers)
+        return super().adopt(run, attempt)
 
 
-def _has_settled(attempt: Attempt) -> bool:
-    settled = attempt.unfinished or (attempt.certified and not attempt.run.drifted)
-    return settled and attempt.may_improvise and attempt.way_back is None
+def _in_doubt(attempt: Attempt) -> bool:
+    """Whether the run left room for a fault of scale: it gave up, or passed without a proof."""
+    passed = attempt.certified and not (attempt.proved or attempt.run.drifted)
+    wanted = attempt.may_improvise and not attempt.monitor.exhausted
+    return wanted and (passed or attempt.unsettled)
 
 
 def _recentred(attempt: Attempt) -> Transformation | None:
@@ -131,5 +172,98 @@ def _recentred(attempt: Attempt) -> Transformation | None:
     return _Recentred(attempt, problem, origin)
 
 
-RECONCILE = Step(_is_stuck, partial(_solve_transformed, _reconciled))
-RECENTRE = Step(_has_settled, partial(_solve_transformed, _recentred))
+class _Whitened(Transformation):
+    """Variables in which the data's columns are far from dependent."""
+
+    name = "new variables"
+
+    def __init__(self, attempt: Attempt, basis: Basis) -> None:
+        problem = Decomposition(attempt.problem.model.about(basis.origin, basis.axes))
+        super().__init__(attempt, problem, basis.start, None)
+        self._basis = basis
+
+    def restore(self, iterate: Iterate) -> Iterate:
+        x, h = self._basis.origin + self._basis.axes @ iterate.x, self.original.h
+        return replace(iterate, x=np.clip(x, h.lower, h.upper), concave_slope=None)
+
+    def adopt(self, run: Run, attempt: Attempt) -> Run | None:
+        if run.ending in PROOFS:  # which must hold in the user's own data
+            return None
+        # Rounding on the way back must not undo what was certified.
+        if violation_at(self.original, self.restore(run.iterate)) > max(
+            run.certificate.infeasibility, self.tol
+        ):
+            return None
+        return super().adopt(run, attempt)
+
+    def back(self, run: Run) -> Run:
+        first, restored = self.first, super().back(run)
+        gain = first.objective - restored.objective
+        if first.ending is run.ending is Ending.CERTIFIED and gain <= self.tol * self._scale:
+            # The first point was good enough, and it lies exactly on its kinks.
+            return replace(first, certificate=replace(first.certificate, kind=run.certificate.kind))
+        return restored
+
+    @cached_property
+    def _scale(self) -> float:
+        model = self.original.model
+        point = model.graph.at(self.first.x)
+        return value_scale(model, point, Sizes(model, point)).least
+
+
+def _whitened(
+    needed: Callable[[Attempt], bool], with_bounds: bool, attempt: Attempt
+) -> Transformation | None:
+    if not needed(attempt):
+        return None
+    sound = math.isfinite(attempt.run.objective) and attempt.run.ending is not Ending.DIVERGED
+    basis = whitening(attempt.problem, attempt.run.x if sound else attempt.start, with_bounds)
+    return None if basis is None else _Whitened(attempt, basis)
+
+
+def _is_collinear(attempt: Attempt) -> bool:
+    if attempt.landscape.plainly_collinear:
+        return True
+    costly = attempt.unsettled and attempt.problem.is_prox_simple
+    return costly and has_nearly_dependent_columns(attempt.problem, suspected=True)
+
+
+def _is_unproved(attempt: Attempt) -> bool:
+    return attempt.unsettled and attempt.problem.is_convex
+
+
+class _Lightened(Transformation):
+    """Huge penalties cut to a weight that still keeps them idle."""
+
+    name = "lighter penalties"
+
+    def __init__(self, attempt: Attempt, model: Model) -> None:
+        super().__init__(attempt, Decomposition(model), attempt.run.x, None)
+
+    def adopt(self, run: Run, attempt: Attempt) -> Run | None:
+        exact = run.ending is not Ending.UNBOUNDED and self.keeps_its_value(run)
+        return super().adopt(run, attempt) if exact else None
+
+    def back(self, run: Run) -> Run:
+        found = run.multipliers
+        found = found and at_full_weight(self.original.model, self.problem.model, found)
+        return replace(super().back(run), multipliers=found)
+
+
+def _lightened(factor: float, attempt: Attempt) -> Transformation | None:
+    model, h = attempt.problem.model, attempt.problem.h
+    lighter = lightened(model, model.graph.at(attempt.run.x), (h.lower, h.upper), factor)
+    return None if lighter is None else _Lightened(attempt, lighter)
+
+
+def _stage(
+    applies: Callable[[Attempt], object], find: Callable[..., Transformation | None], *given: object
+) -> Step:
+    return Step(applies, partial(_solve_transformed, partial(find, *given)))
+
+
+RECONCILE = _stage(_is_stuck, _reconciled)
+RECENTRE = _stage(_in_doubt, _recentred)
+WHITEN = _stage(_in_doubt, _whitened, _is_collinear, True)
+WHITEN_ANYWAY = _stage(_in_doubt, _whitened, _is_unproved, False)
+LIGHTEN = [_stage(_in_doubt, _lightened, factor) for factor in LIGHTER_PENALTIES]

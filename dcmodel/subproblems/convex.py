@@ -11,8 +11,8 @@ from dcmodel.model.sizes import Sizes, variable_sizes
 from dcmodel.settings import Settings
 from dcmodel.subproblems.domains import Domain, finite_point
 from dcmodel.subproblems.expansion import Expander
-from dcmodel.subproblems.feasibility import proved_infeasible
 from dcmodel.subproblems.local import CLOSEST, LocalModel, Terms
+from dcmodel.subproblems.proofs import proved_infeasible
 
 _ROUNDS = 3
 _SMALLEST = 1e-7  # size of an answer, as a share of the natural one, that is still refined
@@ -28,9 +28,12 @@ class ConvexProx:
         settings: Settings,
         inequalities: Array | None,
         equalities: Array | None,
+        linearise_maps: bool = False,
     ) -> None:
         self._model, self._settings = model, settings
-        self._expander = Expander(model, weights, inequalities, equalities)
+        self._expander = Expander(
+            model, weights, inequalities, equalities, linearise_maps=linearise_maps
+        )
         self._domain = Domain(model, inequalities)
 
     def solve(

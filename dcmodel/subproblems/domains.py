@@ -10,6 +10,7 @@ from dcmodel.model.graph import Graph, Point
 from dcmodel.model.model import Model
 from dcmodel.model.sizes import Sizes
 from dcmodel.model.violation import row_sizes
+from dcmodel.prox.rules import find_prox
 
 _NUDGES = 8
 _ROUNDING = 1e-6
@@ -47,6 +48,16 @@ class Domain:
         np.maximum.at(self.lower, cols[values < 0], edges[values < 0])
         np.minimum.at(self.upper, cols[values > 0], edges[values > 0])
 
+        # Next to a pole, breaking a set such as X >> 0 by a solver's error would pay.
+        poles = (
+            node.kernel.barrier and (model.weights[node.outputs] < 0).any()
+            for node in model.graph.nodes
+        )
+        self._sets = None
+        if form.level and any(poles):
+            convex = chosen & model.curvature.of(form).convex & ~model.inequalities.barrier
+            self._sets = find_prox(model.graph, np.zeros(model.graph.size), form, convex)
+
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
@@ -59,7 +70,7 @@ class Domain:
     def settle(self, x: Array) -> Point:
         """The point at x, moved back into any domain that it has left by a rounding error."""
         model, form = self._model, self._model.inequalities.form
-        point = model.graph.at(self.clip(x))
+        point = model.graph.at(self.clip(self._sets.prox(x, 1.0) if self._sets else x))
         for attempt in range(_NUDGES if self._rows.any() else 0):
             safe = finite_point(model.graph, point.x)
             sizes = Sizes(model, safe)

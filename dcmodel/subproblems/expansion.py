@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.kernels.kernel import NONNEGATIVE
+from dcmodel.kernels.spectral import TraceOf
 from dcmodel.linalg.arrays import TINY, Array, generic_vector
 from dcmodel.linalg.maps import as_sparse
 from dcmodel.linalg.triples import Triples
@@ -90,8 +91,11 @@ class Expander:
     """The objective `weights` @ z and some rows of a model, ready to be expanded at any point.
 
     The rows are the affine equalities (the first `level` of them), the inequalities, and each
-    curved equality as two inequalities. `origin` numbers them as `violations` does.
+    curved equality as two inequalities. `origin` numbers them as `violations` does. With
+    `elastic`, every equality is two inequalities, so that a penalty can soften it.
     `reweigh` models a sharp penalty by its tangent in |u|, which published methods do not.
+    `linearise_maps` takes tangents of the smooth maps inside the objective's kinks even where they
+    are convex, which published prox-linear methods do.
     """
 
     def __init__(
@@ -101,13 +105,17 @@ class Expander:
         inequalities: Array | None,
         equalities: Array | None,
         reweigh: bool = False,
+        linearise_maps: bool = False,
+        elastic: bool = False,
     ) -> None:
         self.model, self.weights = model, weights
+        self._linearise_maps = linearise_maps
         stacks, width = (model.inequalities, model.equalities), model.graph.size
         self.exact = np.concatenate(convex_rows(model))
         above = np.flatnonzero(False if inequalities is None else inequalities)
         level = np.flatnonzero(False if equalities is None else equalities) + stacks[0].size
-        affine, curved = level[self.exact[level]], level[~self.exact[level]]
+        whole = self.exact[level] & (not elastic)
+        affine, curved = level[whole], level[~whole]
         self.origin, self.level = np.concatenate([affine, above, curved, curved]), affine.size
         self.sign = np.ones(self.origin.size)
         self.sign[self.origin.size - curved.size :] = -1.0
@@ -140,6 +148,7 @@ class Expander:
         found = Expansion(self._reweighed(point, sizes), 1 + self.origin.size)
         # In an equality only kinks stay: two curved inequalities would leave no room to move.
         sense, kinks_only = np.ones(found.size), self._paired
+        of_objective, under_kink = np.arange(found.size) == 0, np.zeros(found.size, dtype=bool)
         for index, node in reversed(list(enumerate(point.graph.nodes))):
             inside = (found.entries.cols >= node.start) & (found.entries.cols < node.outputs.stop)
             if not inside.any():
@@ -149,6 +158,8 @@ class Expander:
             stays = rising & has_template(node.kernel)
             if not node.kernel.polyhedral:
                 stays &= ~kinks_only[uses.rows]
+            if self._linearise_maps and node.kernel.smooth and not node.arg.rough:
+                stays &= ~under_kink[uses.rows]
             squares = stays & (uses.rows == 0) & node.kernel.quadratic
             if (stays & ~squares).any() and template(node.kernel, node.width) is None:
                 stays = squares
@@ -165,6 +176,15 @@ class Expander:
                 directions, guessed = _directions(node, point, index, rows)
                 sense, kinks_only = np.append(sense, directions), np.append(kinks_only, guessed)
                 found.size += entries.size
+                if self._linearise_maps:
+                    own = np.repeat(
+                        np.bincount(place, ~of_objective[uses.rows[mask]]) == 0, node.width
+                    )
+                    kinked = not node.kernel.smooth or under_kink[uses.rows[mask]].any()
+                    of_objective, under_kink = (
+                        np.append(of_objective, own),
+                        np.append(under_kink, own & kinked),
+                    )
             if not stays.all():
                 tangents = uses.where(~stays)
                 found.linearised.append(tangents)
@@ -197,6 +217,9 @@ def _directions(node: Node, point: Point, index: int, rows: Array) -> tuple[Arra
 
 def _slopes(node: Node, point: Point, index: int, sizes: Sizes) -> Array:
     slopes, kernel = point.kernel_gradient(index), node.kernel
+    # As a rank heuristic, log_det is a sharp penalty.
+    if isinstance(kernel, TraceOf) and kernel.atom == "log_det":
+        return kernel.tempered_gradient(point.args[index], _STEEPEST)
     if kernel.degree and 0 < kernel.degree <= 1 and kernel.domains == (NONNEGATIVE,):
         spans = np.maximum(sizes.spans[index] + np.abs(point.args[index]), TINY)
         limit = _STEEPEST * spans.max(axis=1, keepdims=True) ** kernel.degree / spans

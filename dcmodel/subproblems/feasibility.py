@@ -1,4 +1,4 @@
-"""Proofs of infeasibility and unboundedness, and points inside the domains."""
+"""Points inside the domains, and points that meet the convex constraints."""
 
 from __future__ import annotations
 
@@ -14,57 +14,12 @@ from dcmodel.settings import Settings
 from dcmodel.subproblems.domains import Domain, finite_point
 from dcmodel.subproblems.expansion import Expander, break_ties, convex_rows
 from dcmodel.subproblems.local import LocalModel, Terms
-from dcmodel.subproblems.program import Verdict
-from dcmodel.subproblems.solvers import solve_program
+from dcmodel.subproblems.proofs import proved_infeasible
 
 _MARGINS = (0.1, 1e-2, 1e-4, 1e-7, 0.0)
 _ROUNDS = 8
+_TOKEN_WEIGHT = 1e-12
 _FIRST_SHAKE = 0.02  # of x, when the domains' models lead nowhere
-
-
-def _verdict(
-    model: Model, weights: Array, x: Array, settings: Settings
-) -> tuple[Verdict | None, Array]:
-    """What the solver proves about weights @ z on the convex rows, and the point it reaches."""
-    point = finite_point(model.graph, x)
-    local = LocalModel(Expander(model, weights, *convex_rows(model)), point, Sizes(model, point))
-    if local.expansion.linearised:
-        return None, x
-    # A pull towards x keeps a feasible point near, but blurs the proof that there is none.
-    for pull in (0.0,) if weights.any() else (1.0, 0.0):
-        try:
-            answer = solve_program(local.program(Terms(pull * local.radius**-2.0))[0], settings)
-        except StepFailed:
-            continue
-        return answer.status, x + local.radius * answer.v[: model.n]
-    return None, x
-
-
-def proved_infeasible(model: Model, settings: Settings) -> bool:
-    """Whether a checked certificate shows that the convex rows have no common point."""
-    if not any(mask.any() for mask in convex_rows(model)):
-        return False
-    nothing, x = np.zeros(model.graph.size), natural_sizes(model)
-    # A certificate rules out points up to a million times the scale, so a second scale is tried.
-    if _verdict(model, nothing, x, settings)[0] is not Verdict.INFEASIBLE:
-        return False
-    status, far = _verdict(model, nothing, 1e4 * x, settings)
-    return status is not Verdict.SOLVED or not _holds(model, far, settings)
-
-
-def _holds(model: Model, x: Array, settings: Settings) -> bool:
-    return _verdict(model, np.zeros(model.graph.size), x, settings)[0] is Verdict.SOLVED
-
-
-def proved_unbounded(model: Model, settings: Settings) -> bool:
-    """Whether the model is convex and feasible, with a ray along which its objective falls."""
-    if not all(mask.all() for mask in convex_rows(model)) or not model.weights.any():
-        return False
-    status, x = _verdict(model, np.zeros(model.graph.size), natural_sizes(model), settings)
-    return (
-        status is Verdict.SOLVED
-        and _verdict(model, model.weights, x, settings)[0] is Verdict.UNBOUNDED
-    )
 
 
 def _inside(model: Model, point: Point) -> bool:
@@ -94,7 +49,11 @@ def _towards_interior(
 def _enter(
     model: Model, x: Array, inequalities: Array, equalities: Array | None, settings: Settings
 ) -> Array | None:
-    expander = Expander(model, np.zeros(model.graph.size), inequalities, equalities)
+    # A weight, however small, brings in the cones that describe an atom's domain.
+    weights = np.zeros(model.graph.size)
+    for node in model.graph.nodes:
+        weights[node.outputs] = _TOKEN_WEIGHT * node.kernel.hides_domain
+    expander = Expander(model, weights, inequalities, equalities)
     domain = Domain(model, inequalities)
     for attempt in range(_ROUNDS):
         found = _towards_interior(expander, x, settings)

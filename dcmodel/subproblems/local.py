@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.errors import Failure, ProvedInfeasible, StepFailed
+from dcmodel.kernels.elementwise import Kink
 from dcmodel.kernels.kernel import Kernel
 from dcmodel.kernels.multivariate import QuadraticForm
 from dcmodel.linalg.arrays import TINY, Array, Sparse, largest
@@ -58,9 +59,9 @@ def _lost_constant(
     kernel: Kernel, width: int, scaling: tuple[Array, Array, Array]
 ) -> Array | float:
     """What `normalise` drops from the value, read at a point inside every kernel's domain."""
-    if kernel.degree is not None:
-        return 0.0
     shift, inner, outer = scaling
+    if kernel.degree is not None or type(kernel).normalise is Kernel.normalise:
+        return 0.0
     side = math.isqrt(width)
     probe = np.eye(side).reshape(1, -1) if side * side == width else np.ones((1, width))
     return kernel.value(shift[:, None] + inner[:, None] * probe) - outer * kernel.value(probe)
@@ -82,6 +83,7 @@ class LocalModel:
         self._reads: list[Triples] = []
         self._own: list[Triples] = []
         self._b: list[Array] = []
+        self._unchecked: list[int] = []  # columns on which the validity of a subgradient rests
         for kept in self.expansion.epigraphs:
             self._add_epigraphs(kept)
         rows, cols, values = self.expansion.entries
@@ -120,6 +122,8 @@ class LocalModel:
         self._b.append(b)
         self._cones += [cone._replace(copies=cone.copies * copies) for cone in shape.cones]
         self._rows += places.size
+        if not (isinstance(node.kernel, Kink) or node.kernel.quadratic):
+            self._unchecked += range(self._columns, self._columns + own.shape[1] * copies)
         self._columns += own.shape[1] * copies
 
     def _add_quadratic(self, kept: Kept) -> Triples:
@@ -222,7 +226,10 @@ class LocalModel:
         cones = tuple(cone for cone in (*self._cones, Cone("nonneg", 1, owners.size)) if cone.rows)
         P = P._replace(values=P.values / cost)
         matrices = P.csc((columns, columns)), A.csc((b.size, columns))
-        return Program(matrices[0], q / cost, matrices[1], b, cones, n, terms.rough), cost, units
+        matrices[0].eliminate_zeros()
+        only_pulls = P.values.size == n and bool(pull.values.any())
+        program = Program(matrices[0], q / cost, matrices[1], b, cones, n, terms.rough, only_pulls)
+        return program, cost, units
 
     def _slacks(self, terms: Terms) -> tuple[Array, Array, Array]:
         """The rows that may be violated, the slack of each, and each slack's row in the model."""
@@ -257,7 +264,9 @@ class LocalModel:
         for rows, cols, weights in self.expansion.linearised:
             np.add.at(neglected, cols, duals[rows] * weights)
         gap = cost * abs(float(answer.s @ answer.y))
-        multipliers = self._multipliers(duals, neglected)
+        unbalanced = np.abs(program.q + program.A.T @ answer.y) * np.fmax(np.abs(v), 1.0)
+        excess = gap + cost * float(unbalanced[self._unchecked].sum()) if self._unchecked else 0.0
+        multipliers = replace(self._multipliers(duals, neglected), excess=excess)
         return Step(move, decrease, gap, changes[1 : top + 1], after, multipliers, neglected)
 
     def _row_duals(self, answer: Answer, units: Array, changes: Array) -> Array:
@@ -278,7 +287,7 @@ class LocalModel:
         heights = np.bincount(cols, duals[rows] * values, neglected.size)
         for kept in self.expansion.epigraphs:
             node = self.point.graph.nodes[kept.node]
-            if not node.kernel.smooth:
+            if not node.kernel.quadratic:
                 outputs, slopes = (
                     node.start + kept.rows,
                     self.point.kernel_gradient(kept.node).copy(),

@@ -65,6 +65,7 @@ class Merit:
     """`soft` masks the rows with a penalty. The others hold in every subproblem.
 
     `tangents` masks terms of the objective to linearise whole, with any convex atoms inside them.
+    Giving it also linearises every smooth map inside a kink.
     """
 
     def __init__(
@@ -75,7 +76,9 @@ class Merit:
         above, level = self.model.inequalities, self.model.equalities
         everything = np.ones(above.size, dtype=bool), np.ones(level.size, dtype=bool)
         weights = model.weights if tangents is None else model.weights * ~tangents
-        self.expander = Expander(model, weights, *everything, settings.accelerate)
+        self.expander = Expander(
+            model, weights, *everything, settings.accelerate, tangents is not None
+        )
         self.domain = Domain(self.model, everything[0])
         self.soft = ~self.expander.exact
         self.penalties = np.where(self.soft, 0.0, np.inf)

@@ -8,9 +8,11 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcmodel.linalg.arrays import Array, Sparse, largest
 
+_CORNERS = np.r_[0.0, np.geomspace(1e-6, 1e6, 13)]  # where the chords of a square meet it
 _ROUNDING = 1e-10  # a ray that gains less than this share of its terms shows nothing
 
 
@@ -63,6 +65,25 @@ class Program:
     cones: tuple[Cone, ...]
     leading: int
     rough: bool = False  # fewer digits will do
+    only_pulls: bool = False  # P is a proximal term, and nothing else
+
+    def with_chords(self) -> Program:
+        """A linear program, in which each square is replaced by chords of growing length."""
+        pulls, columns = self.P.diagonal(), self.q.size
+        used = np.flatnonzero(pulls)
+        pick, ones = sp.eye_array(columns, format="csr")[used], sp.eye_array(used.size)
+        slopes, heights = (_CORNERS[1:] + _CORNERS[:-1]) / 2, _CORNERS[1:] * _CORNERS[:-1] / 2
+        chords = [[side * slope * pick, -ones] for slope in slopes for side in (1, -1)]
+        A = sp.block_array([[self.A, None], *chords], format="csc")
+        b = np.r_[self.b, np.repeat(heights, 2 * used.size)]
+        cones = (*self.cones, Cone("nonneg", 1, b.size - self.b.size))
+        none = sp.csc_array((A.shape[1],) * 2)
+        return Program(none, np.r_[self.q, pulls[used]], A, b, cones, self.leading)
+
+    def cut_from(self, answer: Answer) -> Answer:
+        """The part of an answer to `with_chords` that concerns this program."""
+        rows = self.b.size
+        return Answer(answer.status, answer.v[: self.q.size], answer.s[:rows], answer.y[:rows])
 
     def rows_of(self, kind: str) -> Array:
         """A mask of the rows in cones of one kind."""

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -18,37 +17,23 @@ from dcmodel.linalg.arrays import Sparse
 from dcmodel.settings import Settings
 from dcmodel.subproblems.dense_qp import DenseQP
 from dcmodel.subproblems.program import Answer, Cone, Program, Verdict
+from dcmodel.subproblems.solver_options import merged, options_for, time_limit_of
+from dcmodel.subproblems.templates import CVXPY_LOCK, cones_of, problem_data
 from dcmodel.subproblems.through_cvxpy import solve_through_cvxpy
 
 # Errors at which an answer is taken at once, or kept in case no other solver does better.
 _GOOD, _USABLE = 1e-6, 1e-4
 OWN_SOLVER = "dcmodel's dense QP method"
-_ACCURATE: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_threads": 1},
-    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000, "polishing": False},
-    "ECOS": {"abstol": 1e-9, "reltol": 1e-9, "feastol": 1e-9},
-    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 10_000},
-}
-_ROUGH = {
-    "tol_gap_abs": 1e-7,
-    "tol_gap_rel": 1e-7,
-    "tol_feas": 1e-8,
-    "iterative_refinement_enable": False,
-}
 _CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False}
-_TIME_OPTION = {
-    "CLARABEL": "time_limit",
-    "OSQP": "time_limit",
-    "HIGHS": "time_limit",
-    "SCS": "time_limit_secs",
-    "GUROBI": "TimeLimit",
-}
+# These take no quadratic objective, so their proximal terms are made of chords.
+_LINEAR_ONLY = ("CBC", "GLOP", "GLPK", "GLPK_MI", "PDLP", "SCIPY")
 # solver -> the curved cones it takes
 _FALLBACKS = {
     "ECOS": {"soc", "exp"},
     "OSQP": set(),
     "SCS": {"soc", "exp", "psd", "power", "powers"},
 }
+_FIRST_ORDER = ("OSQP", "SCS")
 _CLARABEL_CONES: dict[str, Callable[[Cone], list[Any]]] = {
     "zero": lambda cone: [clarabel.ZeroConeT(cone.rows)],
     "nonneg": lambda cone: [clarabel.NonnegativeConeT(cone.rows)],
@@ -108,10 +93,7 @@ def _solve_with_clarabel(program: Program, options: Mapping[str, Any]) -> Answer
 def _run(
     program: Program, settings: Settings, name: str, changes: Mapping[str, Any]
 ) -> Answer | None:
-    rough = _ROUGH if program.rough and name == "CLARABEL" else {}
-    options = {**_ACCURATE.get(name, {}), **rough, **changes}
-    if name in _TIME_OPTION and math.isfinite(settings.deadline.remaining):
-        options.setdefault(_TIME_OPTION[name], max(settings.deadline.remaining, 1e-3))
+    options = options_for(name, changes, settings.deadline.remaining, program.rough)
     try:
         if name == "CLARABEL":
             return _solve_with_clarabel(program, options)
@@ -127,9 +109,9 @@ def _run(
         return None
 
 
-def _clarabel_entries(program: Program) -> int:
+def _clarabel_entries(cones: Iterable[Cone]) -> int:
     """Each semidefinite cone is a dense block of the Newton system, and is kept about 8 times."""
-    return 8 * sum(cone.copies * cone.size**2 for cone in program.cones if cone.kind == "psd")
+    return 8 * sum(cone.copies * cone.size**2 for cone in cones if cone.kind == "psd")
 
 
 def _attempts(
@@ -141,7 +123,7 @@ def _attempts(
         return name, partial(_run, program, settings, name, changes)
 
     first = (settings.solver or "CLARABEL").upper()
-    if 8 * (entries := _clarabel_entries(program)) > MAX_DENSE_BYTES:
+    if 8 * (entries := _clarabel_entries(program.cones)) > MAX_DENSE_BYTES:
         # Clarabel would abort the whole process if it could not have the memory.
         if settings.solver == "CLARABEL" or (first == "CLARABEL" and settings.solver_options):
             check_dense(entries, "Clarabel, unlike solver='SCS', on this semidefinite subproblem")
@@ -155,7 +137,8 @@ def _attempts(
     yield run("CLARABEL", _CAUTIOUS)
     curved = {cone.kind for cone in program.cones if not cone.flat}
     for name, cones in _FALLBACKS.items():
-        if name != first and curved <= cones and name in _installed():
+        patient = name not in _FIRST_ORDER or not settings.hurried
+        if name != first and curved <= cones and name in _installed() and patient:
             yield run(name, {})
 
 
@@ -165,6 +148,8 @@ def solve_program(program: Program, settings: Settings) -> Answer:
         np.isfinite(a).all() for a in (program.P.data, program.q, program.A.data, program.b)
     ):
         raise StepFailed(Failure.SUBPROBLEM_OVERFLOW)
+    if settings.solver in _LINEAR_ONLY and settings.accelerate and program.only_pulls:
+        return program.cut_from(solve_program(program.with_chords(), settings))
     best, least = None, _USABLE
     for tried, (name, attempt) in enumerate(_attempts(program, settings)):
         settings.deadline.check()
@@ -177,3 +162,26 @@ def solve_program(program: Program, settings: Settings) -> Answer:
             return best[1]
     settings.deadline.check()
     raise StepFailed(Failure.INACCURATE_SUBPROBLEM)
+
+
+def solve_as_typed(problem: cp.Problem, settings: Settings) -> dict[int, Any] | None:
+    """The values, by the variables' ids, from CVXPY at its own defaults; None if it has none."""
+    name = settings.solver or "CLARABEL"
+    options = merged(time_limit_of(name, settings.deadline.remaining), settings.solver_options)
+    settings.deadline.check()
+    try:
+        with CVXPY_LOCK:
+            if not problem.is_dcp():
+                return None
+            data, chain, inverse = problem_data(problem, name, options)
+        if name == "CLARABEL" and 8 * _clarabel_entries(cones_of(data["dims"])) > MAX_DENSE_BYTES:
+            return None
+        solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # a panic in a solver's Rust code is not an Exception
+        return None
+    if solution.status not in cp.settings.SOLUTION_PRESENT:
+        return None
+    settings.answers[name] += 1
+    return dict(solution.primal_vars)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import threading
-import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,6 +13,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import PowerApprox
+from cvxpy.atoms.geo_mean import GeoMeanApprox
+from cvxpy.atoms.pnorm import PnormApprox
+from cvxpy.reductions.complex2real import complex2real
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 
 from dcmodel.kernels.kernel import Kernel
 from dcmodel.linalg.arrays import Array, Sparse
@@ -20,6 +25,7 @@ from dcmodel.subproblems.program import Cone
 
 # CVXPY numbers its objects with a shared counter, so only one thread may compile at a time.
 CVXPY_LOCK = threading.RLock()
+_MADE_OF_CONES = (GeoMeanApprox, PnormApprox, PowerApprox)
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,17 @@ class Template:
         return first + np.arange(copies)[:, None] * np.repeat(lengths, lengths)
 
 
+def problem_data(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> tuple[Any, ...]:
+    """As `get_problem_data`, but it never warns of powers made from many second-order cones.
+
+    CVXPY says that only if it knows the solver, so such atoms are rewritten before it does.
+    """
+    approximate = any(issubclass(atom, _MADE_OF_CONES) for atom in problem.atoms())
+    if approximate and not complex2real.accepts(problem):
+        problem = Dcp2Cone(problem).apply(problem)[0]
+    return tuple(problem.get_problem_data(solver, ignore_dpp=True, solver_opts=dict(options)))
+
+
 def has_template(kernel: Kernel) -> bool:
     return kernel.convex and type(kernel).in_cvxpy is not Kernel.in_cvxpy
 
@@ -57,11 +74,8 @@ def _compiled(kernel: Kernel, width: int) -> Template | None:
         return None
     expression, constraints = written if isinstance(written, tuple) else (written, [])
     problem = cp.Problem(cp.Minimize(cp.sum(expression)), constraints)
-    with warnings.catch_warnings():
-        # CVXPY says this of many second-order cones, which kernels choose only if they are exact.
-        warnings.filterwarnings("ignore", ".* is being approximated")
-        data, _, inverse = problem.get_problem_data("CLARABEL", solver_opts={"use_quad_obj": False})
-    A, b, c, cones = sp.csc_array(data["A"]), data["b"], data["c"], _cones(data["dims"])
+    data, _, inverse = problem_data(problem, "CLARABEL", {"use_quad_obj": False})
+    A, b, c, cones = sp.csc_array(data["A"]), data["b"], data["c"], cones_of(data["dims"])
     argument = data["param_prob"].var_id_to_col[u.id] + np.arange(width)
     own, costed = np.setdiff1d(np.arange(c.size), argument), np.flatnonzero(c)
     offset = float(inverse[-1]["offset"])
@@ -75,7 +89,7 @@ def _compiled(kernel: Kernel, width: int) -> Template | None:
     return Template(A[:, argument].tocoo(), on_own, height.toarray()[:, 0], b, tuple(cones))
 
 
-def _cones(dims: Any) -> list[Cone]:
+def cones_of(dims: Any) -> list[Cone]:
     def runs(values: Any) -> list[tuple[Any, int]]:
         return [(value, len(list(run))) for value, run in itertools.groupby(values)]
 

@@ -77,9 +77,10 @@ def solve_through_cvxpy(program: Program, name: str, options: Mapping[str, Any])
             data, chain, inverse = problem.get_problem_data(name, solver_opts=dict(options))
         except cp.SolverError as error:
             needs = {_CONE_NAMES[cone.kind] for cone in program.cones if not cone.flat}
+            needs |= {"a quadratic objective"} if program.P.nnz else set()
             raise DCError(
                 f"The solver {name} cannot take this model's subproblems, which have "
-                f"{' and '.join(['a quadratic objective', *sorted(needs)])}. "
+                f"{' and '.join(sorted(needs)) or 'linear constraints'}. "
                 "Choose another solver, or leave solver=None."
             ) from error
     # `Problem.solve` would warn of an inaccurate answer, which the caller checks for itself.

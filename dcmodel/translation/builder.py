@@ -210,6 +210,24 @@ class Builder:
             Value((value.size, node.width), argument).with_sign(sign), pick.scale, form.offset
         )
 
+    def roots_of_squares(self, value: Value) -> Value | None:
+        """A row for each entry whose squares add up to it, if each is a sum of as many squares."""
+        form = value.form
+        if value.is_complex or not form.level or form.offset.any():
+            return None
+        rows, cols, weights = form.linear.triples()
+        order = np.flatnonzero(weights)[np.argsort(rows[weights != 0], kind="stable")]
+        counts, cols = np.bincount(rows[order], minlength=form.size), cols[order]
+        owners = np.searchsorted(self._starts, cols, side="right") - 1
+        if np.ptp(counts) or not order.size or owners.min() < 0 or (weights < 0).any():
+            return None
+        used = np.unique(owners)
+        if any(self.nodes[index].kernel != Square() for index in used):
+            return None
+        taken = [self.nodes[i].arg.take(cols[owners == i] - self._starts[i]) for i in used]
+        placed = Form.stack(taken).take(np.argsort(np.argsort(owners, kind="stable")))
+        return Value((form.size, int(counts[0])), placed.scaled(np.sqrt(weights[order])))
+
     def restrict(self, value: Value, interval: tuple[float, float]) -> None:
         """Keep every entry in the interval, unless its sign already does."""
         if interval == REALS:

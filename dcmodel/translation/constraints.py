@@ -77,7 +77,7 @@ def _equality_duals(c: Expression, multipliers: Array) -> list[Array]:
 
 
 def _equality(b: Builder, c: Expression, u: Value) -> Lowered:
-    form = concatenated(u.parts()).form
+    form = concatenated(u.significant_parts()).form
     require_finite(form.offset)
     return Lowered(form, _equality_duals, equality=True)
 

@@ -56,6 +56,8 @@ def power(b: Builder, e: Expression, u: Value, exponent: Known) -> Value:
         return u
     if p == 2:
         return squares(b, u)
+    if p == 0.5 and (roots := b.roots_of_squares(u)) is not None:
+        return b.rowwise(Norm2(), [roots], e.shape).with_sign(1)
     return b.entrywise(Power(p), u).scaled(Power(p).sign)
 
 

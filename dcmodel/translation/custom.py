@@ -13,10 +13,11 @@ from cvxpy.atoms.atom import Atom
 
 from dcmodel.errors import DCError
 from dcmodel.kernels.kernel import Elementwise, Kernel, Trend
+from dcmodel.kernels.sampling import fault_of
 from dcmodel.linalg.arrays import Array, dense
 from dcmodel.translation.builder import Builder
 from dcmodel.translation.tree import Expression
-from dcmodel.translation.values import Shape, Value
+from dcmodel.translation.values import Refusal, Shape, Value
 
 _DECLARABLE = {"convex", "smooth", "trends", "domains", "lipschitz", "has_prox"}
 
@@ -107,6 +108,8 @@ def _taken_name(kernel: Kernel) -> str | None:
 
 
 def custom_atom(b: Builder, e: Expression, u: Value) -> Value:
+    if fault := fault_of(e.kernel, u.size // e.size):
+        raise Refusal(f"has a kernel that is not what it declares: {fault}.")
     if not e.kernel.convex:
         b.notes.add("smooth nonconvex function")
     return b.rowwise(e.kernel, [u.reshaped((e.size, u.size // e.size))], e.shape)

@@ -91,11 +91,11 @@ def running_sum(b: Builder, e: Expression, u: Value) -> Value:
 
 
 def real_part(b: Builder, e: Expression, u: Value) -> Value:
-    return u.parts()[0]
+    return u.significant_parts()[0]
 
 
 def imaginary_part(b: Builder, e: Expression, u: Value) -> Value:
-    return u.parts()[1] if u.is_complex else Known(np.zeros(e.shape))
+    return u.significant_parts()[1] if u.is_complex else Known(np.zeros(e.shape))
 
 
 def conjugate(b: Builder, e: Expression, u: Value) -> Value:

@@ -18,7 +18,7 @@ from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.indicator import indicator
 
 from dcmodel.errors import DCError
-from dcmodel.limits import check_dense
+from dcmodel.limits import NO_DEADLINE, check_dense
 from dcmodel.linalg.arrays import dense
 from dcmodel.translation import linear_atoms
 from dcmodel.translation.atoms import RULES
@@ -65,6 +65,7 @@ class Lowering:
         # By id. Holding the expression keeps its id from being reused.
         self._values: dict[int, tuple[Expression, Value]] = {}
         self._lasting: set[int] = set()
+        self.deadline = NO_DEADLINE
 
     def restart(self, expressions: Sequence[Expression]) -> None:
         """Begin a new graph, keeping those of `expressions` (children first) that still hold."""
@@ -79,7 +80,8 @@ class Lowering:
 
     def __call__(self, root: Expression) -> Value:
         values, lasting = self._values, self._lasting
-        for expression in post_order([root], _operands, values):
+        for expression in post_order([root], _operands, values, self.deadline):
+            self.deadline.check()
             operands = _operands(expression)
             args = [values[id(operand)][1] for operand in operands]
             try:

@@ -21,6 +21,7 @@ from dcmodel.translation.values import Known, Refusal, Shape, Value, concatenate
 _FAILURES = (ArithmeticError, AssertionError, ValueError, TypeError, NotImplementedError)
 _SLOPE_STEP, _BEND_STEP = 1e-6, 1e-4  # of differences, relative to the argument
 _SLOPE_ERROR, _KINK = 1e-6, 1e3  # one-sided slopes this many errors apart show a kink
+_SOLVER_ERROR = 1e-7
 _ENTRIES_PER_INPUT = 100  # what an evaluation by CVXPY counts for
 
 
@@ -44,6 +45,17 @@ class Definition(NamedTuple):
             variable.save_value(piece.reshape(variable.shape))
 
 
+def _solution(cost: Expression, constraints: Sequence[Expression]) -> Any:
+    """CVXPY's, or None. `Problem.solve` would warn the user about a problem that is not theirs."""
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    try:
+        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+        found = chain.invert(chain.solve_via_data(problem, data), inverse)
+    except cp.SolverError:
+        return None
+    return found if found.status in cp.settings.SOLUTION_PRESENT else None
+
+
 class Opaque(Kernel):
     """One entry of a definition. Each use works on a copy, so threads share no variables."""
 
@@ -51,6 +63,7 @@ class Opaque(Kernel):
         self._definition, self._entry = definition, entry
         # With no conic form, following its gradient is the only way to minimise it.
         self.smooth = self.hides_kinks = not definition.conic
+        self.hides_domain = not definition.explicit
         self._solved: tuple[bytes, float, Array] | None = None
 
     def _evaluator(self) -> Callable[[Array], float]:
@@ -69,20 +82,26 @@ class Opaque(Kernel):
         """The value, and a subgradient from the multipliers that fix the inputs."""
         solved = self._solved
         if solved is None or solved[0] != row.tobytes():
-            solved = row.tobytes(), np.nan, np.zeros(row.size)
-            if np.isfinite(row).all():
-                expression, constraints = self.in_cvxpy(cp, row)
-                problem = cp.Problem(cp.Minimize(expression), constraints)
-                # `Problem.solve` would warn the user about a problem that is not theirs.
-                try:
-                    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-                    found = chain.invert(chain.solve_via_data(problem, data), inverse)
-                except cp.SolverError:
-                    return solved[1:]
-                if found.status in cp.settings.SOLUTION_PRESENT:
-                    solved = solved[0], found.opt_val, -np.ravel(found.dual_vars[constraints[0].id])
-            self._solved = solved
+            found = self._least(row) if np.isfinite(row).all() else None
+            if found is None and (inside := self._nearest_inside(row)) is not None:
+                found = self._least(inside)
+            value, slope = found or (np.nan, np.zeros(row.size))
+            self._solved = solved = row.tobytes(), value, slope
         return solved[1:]
+
+    def _least(self, row: Array) -> tuple[float, Array] | None:
+        expression, constraints = self.in_cvxpy(cp, row)
+        found = _solution(expression, constraints)
+        return found and (found.opt_val, -np.ravel(found.dual_vars[constraints[0].id]))
+
+    def _nearest_inside(self, row: Array) -> Array | None:
+        """The nearest point of the domain, if a solver's error may have put the row outside it."""
+        if not np.isfinite(row).all():
+            return None
+        u = cp.Variable(row.size)
+        found = _solution(cp.norm_inf(u - row), self.in_cvxpy(cp, u)[1])
+        near = found and found.opt_val <= _SOLVER_ERROR * max(largest(row), 1.0)
+        return np.ravel(found.primal_vars[u.id]) if near else None
 
     def value(self, u: Array) -> Array:
         if not self._definition.explicit:

@@ -78,7 +78,11 @@ def _pieces(matrix: Matrix, declared_sign: float | None) -> list[Piece]:
             return [(sign, QuadraticForm(matrix if sign > 0 else Matrix(-array), convex=True))]
     if matrix.shape[0] > (LARGEST_SPLIT if matrix.is_dense else _SMALL_SIDE):
         return [(1.0, QuadraticForm(matrix, convex=False))]
-    values, vectors = np.linalg.eigh(dense(array))
+    # Rounding must not bring in a variable that the form leaves out.
+    used = np.flatnonzero(matrix.column_squares)
+    values, inner = np.linalg.eigh(dense(array)[np.ix_(used, used)])
+    vectors = np.zeros((matrix.shape[0], used.size))
+    vectors[used] = inner
     pieces: list[Piece] = []
     for sign in (1.0, -1.0):
         kept = sign * values > 0

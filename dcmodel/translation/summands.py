@@ -60,7 +60,9 @@ class _Splitter:
         return [terms[id(e)] for e in order if not self._operands[id(e)]]
 
     def _children(self, e: Expression) -> list[Expression]:
-        whole = id(e) not in self._varying or (id(e) not in self._curved and e.size > 1)
+        whole = (
+            id(e) not in self._varying or not e.size or (id(e) not in self._curved and e.size > 1)
+        )
         self._operands[id(e)] = [] if whole else self._weighted_operands(e)
         return [child for child, _ in self._operands[id(e)]]
 
@@ -102,6 +104,8 @@ def _passed(e: Expression, weight: Weight, child: Expression) -> Weight:
 
 
 def _weighted_form(form: Form, weight: Weight) -> Form:
+    if not form.size:
+        return Form.constant(np.zeros(1))
     if isinstance(weight, np.ndarray):
         return form.weighted_sum(weight.ravel())
     return form.row_sums(form.size).scaled(weight)

@@ -5,17 +5,21 @@ from __future__ import annotations
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
+from dcmodel.limits import NO_DEADLINE, Deadline
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Point
 from dcmodel.model.model import Model, Multipliers, Rows
+from dcmodel.settings import Settings
+from dcmodel.subproblems.solvers import solve_as_typed
 from dcmodel.translation.builder import Builder
 from dcmodel.translation.constraints import Lowered, attribute_rows, lower_constraint
 from dcmodel.translation.layout import Layout, check_continuous
@@ -23,7 +27,10 @@ from dcmodel.translation.lowering import Lowering
 from dcmodel.translation.printing import describe
 from dcmodel.translation.sources import Source, itself, rule_names
 from dcmodel.translation.summands import split_objective
+from dcmodel.translation.surprises import IS_SURPRISING, cutting
 from dcmodel.translation.tree import Expression, inputs, post_order
+
+_MOST_WARNINGS = 3
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,31 @@ class Translation:
     layout: Layout
     # Each of the user's constraints, with its index in `model.constraints`.
     duals: list[tuple[Expression, Lowered, int]]
+    objective: cp.Minimize | cp.Maximize
+    users_constraints: list[Expression]
+    surprising: list[int]  # the constraints that are domains which users may not expect
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """On each such domain that matters. The first few are enough."""
+        if not self.surprising:
+            return []
+        with np.errstate(all="ignore"):
+            found = list(islice(cutting(self.model, self.surprising), _MOST_WARNINGS))
+        return [
+            f"dcmodel adds the constraint {source.text}, as the {source.rule}, and that rules out "
+            "values which your bounds allow. Add it yourself to confirm it, or write the term "
+            "another way, such as cp.multiply(t, cp.square(t)) for t**3."
+            for source in (self.constraints[index] for index in found)
+        ]
+
+    def solved_by_cvxpy(self, settings: Settings) -> Array | None:
+        """CVXPY's own answer, if it has one. No variable changes."""
+        values = solve_as_typed(cp.Problem(self.objective, self.users_constraints), settings)
+        if values is None:
+            return None
+        x = self.layout.read({s.variable: values.get(s.variable.id) for s in self.layout.slots})
+        return x if np.isfinite(x).all() else None
 
     def write_duals(self, x: Array, multipliers: Multipliers | None) -> None:
         """Set the constraints' dual values as CVXPY would, or with None, clear them."""
@@ -77,14 +109,20 @@ def _subgradients(point: Point, starts: list[int], outputs: Array) -> Array:
 class Translator:
     """Translates one problem, again each time its parameters have changed."""
 
-    def __init__(self, objective: cp.Minimize | cp.Maximize, constraints: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        objective: cp.Minimize | cp.Maximize,
+        constraints: Sequence[Any],
+        deadline: Deadline = NO_DEADLINE,
+    ) -> None:
         self._objective, self._constraints = objective, list(constraints)
-        self._expressions = post_order([objective.args[0], *self._constraints])
+        self._expressions = post_order([objective.args[0], *self._constraints], deadline=deadline)
         variables: dict[int, cp.Variable] = {}
         parameters: dict[int, cp.Parameter] = {}
         self._varying: set[int] = set()
         self._curved: set[int] = set()
         for e in self._expressions:
+            deadline.check()
             if isinstance(e, cp.Variable):
                 variables.setdefault(e.id, e)
                 self._varying.add(id(e))
@@ -101,10 +139,11 @@ class Translator:
         # What is remembered is keyed by the ids of objects, which a copy does not keep.
         return Translator, (self._objective, self._constraints)
 
-    def translate(self) -> Translation:
+    def translate(self, deadline: Deadline = NO_DEADLINE) -> Translation:
         """The model at the parameters' current values."""
         with np.errstate(all="ignore"):
             layout, lower = self._start()
+            lower.deadline = deadline
             sign = -1.0 if isinstance(self._objective, cp.Maximize) else 1.0
             root = self._objective.args[0]
             summands = split_objective(root, sign, lower, self._varying, self._curved)
@@ -112,9 +151,20 @@ class Translator:
             for constraint in self._constraints:
                 rows.add_constraint(constraint)
             rows.add_implicit(layout)
+            deadline.check()
             model = rows.model([form for form, _ in summands], layout.n)
         sources = [source for _, source in summands]
-        return Translation(model, sign, sources, rows.sources, layout, rows.duals)
+        return Translation(
+            model,
+            sign,
+            sources,
+            rows.sources,
+            layout,
+            rows.duals,
+            self._objective,
+            self._constraints,
+            rows.surprising,
+        )
 
     def _start(self) -> tuple[Layout, Lowering]:
         if self._prepared is None:
@@ -136,6 +186,7 @@ class _RowList:
         self._rows: list[Rows] = []
         self._barriers: dict[int, list[slice]] = {}
         self.sources: list[Source] = []
+        self.surprising: list[int] = []
         self.duals: list[tuple[Expression, Lowered, int]] = []
 
     def _add(self, rows: Rows, source: Source) -> None:
@@ -162,6 +213,8 @@ class _RowList:
         for domain in self._builder.domains.values():
             if domain.barriers:
                 self._barriers[len(self._rows)] = domain.barriers
+            if IS_SURPRISING[type(domain.atom)](domain.atom):
+                self.surprising.append(len(self._rows))
             source = Source(domain.constraint, partial(_whose_domain, domain.atom))
             self._add(Rows(domain.form, domain.equality, "domain", bool(domain.barriers)), source)
 

@@ -10,6 +10,8 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from dcmodel.limits import NO_DEADLINE, Deadline
+
 Expression: TypeAlias = Any  # a CVXPY expression or constraint
 Row = TypeVar("Row")
 
@@ -56,12 +58,14 @@ def post_order(
     roots: Iterable[Expression],
     children: Callable[[Expression], Iterable[Expression]] = inputs,
     skip: Container[int] = (),
+    deadline: Deadline = NO_DEADLINE,
 ) -> list[Expression]:
     """Each distinct expression after its children, leaving out those whose id is in `skip`."""
     order: list[Expression] = []
     seen = set()
     stack = [(None, iter(roots))]
     while stack:
+        deadline.check()
         for child in stack[-1][1]:
             key = id(child)
             if key not in seen and key not in skip:

@@ -19,6 +19,7 @@ from dcmodel.translation.tree import Expression
 Shape = tuple[int, ...]
 Axis = int | tuple[int, ...] | None
 _MOST_PARTS = 64
+_ROUNDING = 1e-14
 
 
 class Refusal(Exception):
@@ -74,6 +75,26 @@ class Value:
         if self.imag is None:
             return [self]
         return [Value(self.shape, self.form), Value(self.shape, self.imag)]
+
+    def significant_parts(self) -> list[Value]:
+        """As `parts`, with zero where one part is only the other's rounding error.
+
+        That is so for the imaginary part of trace(H @ X), when H is Hermitian up to rounding.
+        """
+        parts = self.parts()
+        if len(parts) == 1:
+            return parts
+        forms = [part.form for part in parts]
+        ones = np.ones(max(int(form.linear.cols.max(initial=0)) for form in forms) + 1)
+        slopes = [np.sqrt(form.linear.row_squares(ones)) for form in forms]
+        constants = [np.abs(form.offset) for form in forms]
+        for own, other in ((0, 1), (1, 0)):
+            noise = (slopes[own] <= _ROUNDING * slopes[other]) & (slopes[other] > 0)
+            if noise.any():
+                small = constants[own] <= _ROUNDING * (constants[other] + slopes[other])
+                kept = forms[own].scaled(1.0 * ~noise).shifted(forms[own].offset * (noise & ~small))
+                parts[own] = Value(self.shape, kept)
+        return parts
 
     def with_sign(self, sign: int) -> Value:
         self.sign = sign

@@ -111,4 +111,4 @@ def test_dense_method_hands_over_when_there_is_no_solution(monkeypatch):
     problem = dc.Problem(dc.Minimize(cp.norm1(x)), [A @ x <= B - 1])
     problem.solve(algorithm="prox_linear")
     assert problem.status == cp.INFEASIBLE
-    assert answers and not any(answers)
+    assert answers[0] is None

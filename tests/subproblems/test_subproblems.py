@@ -7,11 +7,13 @@ import pytest
 from dcmodel.certificate.model_gap import model_gap
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import ProvedInfeasible
+from dcmodel.model.recession import ROUNDING
 from dcmodel.model.violation import infeasibility
 from dcmodel.settings import Settings
 from dcmodel.subproblems.convex import ConvexProx
 from dcmodel.subproblems.expansion import convex_rows
-from dcmodel.subproblems.feasibility import interior_point, proved_infeasible, proved_unbounded
+from dcmodel.subproblems.feasibility import interior_point
+from dcmodel.subproblems.proofs import proved_infeasible, ray_error
 from dcmodel.translation.translator import Translator
 
 RNG = np.random.default_rng(0)
@@ -124,10 +126,10 @@ def test_nonconvex_rows_prove_nothing():
 def test_unboundedness_needs_a_convex_feasible_model():
     x = cp.Variable(2)
     cost = x[0] + cp.abs(x[1])
-    assert proved_unbounded(model_of(cost, [x[0] <= x[1]]), Settings())
-    assert not proved_unbounded(model_of(cost, [x[0] >= -1e6]), Settings())
-    assert not proved_unbounded(model_of(cost, [x[1] >= 1, x[1] <= 0]), Settings())
-    assert not proved_unbounded(model_of(cost, [cp.square(x[1]) >= -x[0]]), Settings())
+    assert ray_error(model_of(cost, [x[0] <= x[1]]), Settings()) == ROUNDING
+    assert ray_error(model_of(cost, [x[0] >= -1e6]), Settings()) == np.inf
+    assert ray_error(model_of(cost, [x[1] >= 1, x[1] <= 0]), Settings()) == np.inf
+    assert ray_error(model_of(cost, [cp.square(x[1]) >= -x[0]]), Settings()) == np.inf
 
 
 def test_interior_point_enters_nested_domains():

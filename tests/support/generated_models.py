@@ -24,7 +24,7 @@ class Curved:
         return [left == self.level if self.equality else left <= self.level]
 
 
-def _with_room(space, function):
+def with_room(space, function):
     """function(v) <= a level that the anchor is strictly below."""
     value = space.at_anchor(function)
     level = value + space.rng.uniform(0.05, 0.6, value.shape)
@@ -33,17 +33,17 @@ def _with_room(space, function):
 
 def _box(space):
     piece = space.piece()
-    below, above = _with_room(space, piece), _with_room(space, lambda v: -piece(v))
+    below, above = with_room(space, piece), with_room(space, lambda v: -piece(v))
     return lambda v: below(v) + above(v)
 
 
 def _ball(space):
     u, norm = space.vector(), space.pick([cp.norm1, cp.norm2, cp.norm_inf, cp.sum_squares])
-    return _with_room(space, lambda v: norm(u(v)))
+    return with_room(space, lambda v: norm(u(v)))
 
 
 def _half_spaces(space):
-    return _with_room(space, space.linear(space.pick([1, 1, 3, 6]), space.rng.random() < 0.3))
+    return with_room(space, space.linear(space.pick([1, 1, 3, 6]), space.rng.random() < 0.3))
 
 
 def _equalities(space):
@@ -71,7 +71,7 @@ def _cone(space):
 
 
 def _sublevel(space):
-    return _with_room(space, terms.convex_atom(space).written)
+    return with_room(space, terms.convex_atom(space).written)
 
 
 def _curved(space):
@@ -124,6 +124,8 @@ class Model:
     `anchor` and `attributes` have an entry per variable, and `unit(decades)` picks each unit.
     """
 
+    constant, has_own_duals = 0.0, True
+
     def __init__(self, anchor, attributes, terms, sets, fate="solvable", sign=1, unit=lambda _: 1):
         self.anchor, self._attributes, self.terms, self.sets = anchor, attributes, terms, sets
         self.fate, self.sign, self.start = fate, sign, None
@@ -170,11 +172,50 @@ class Model:
                 self.start = start
         self.place([None for _ in start])
 
+    def solve(self):
+        check_split(self)
+        if self.start is not None:
+            self.place(self.start)
+        self.problem.solve()
+
+    def rival_answers(self):
+        """Where some other starts end."""
+        for factor in (1, -1, 3):
+            self.place([factor * value for value in self.anchor])
+            with contextlib.suppress(dc.DCError):
+                self.problem.solve()
+            if self.problem.status == "optimal":
+                yield self.answer()
+
     def answer(self):
         """The user's variables in plain units. One that the model never uses is at the anchor."""
         used = {variable.id for variable in self.problem.variables()}
         triples = zip(self.variables, self.units, self.anchor, strict=True)
         return [np.asarray(x.value / unit) if x.id in used else at for x, unit, at in triples]
+
+
+def check_split(model):
+    """The terms add up to the objective, but for a constant, and bend as their roles say."""
+    rng = np.random.default_rng(0)
+    parts = [term for term in model.problem.analyze().terms if term.role != "constraint"]
+    moves = [rng.standard_normal(value.shape) for value in model.anchor]
+    moves = [move + move.T if move.shape == (3, 3) else move for move in moves]
+    length = np.sqrt(sum(np.sum(move**2) for move in moves))
+    table = []
+    for share in np.linspace(-0.15, 0.15, 5) / length:
+        model.place([at + share * move for at, move in zip(model.anchor, moves, strict=True)])
+        whole = model.sign * model.problem.objective.expr.value
+        table.append([float(whole), *(float(part.expression.value) for part in parts)])
+    model.place([None for _ in model.anchor])
+    table = np.array(table) / model.cost_unit
+    rounding = 1e-9 * (1 + np.abs(table).max())
+    assert np.ptp(table[:, 0] - table[:, 1:].sum(axis=1)) <= rounding, "the split does not add up"
+    for part, bends in zip(parts, np.diff(table[:, 1:], 2, axis=0).T, strict=True):
+        # A term that a rule calls smooth or composite may bend both ways.
+        if part.role == "concave" and part.tag != "composite":
+            assert bends.max() <= rounding, f"not concave: {part}"
+        elif part.tag in ("prox", "cvxpy") or not (part.rule or part.tag == "composite"):
+            assert bends.min() >= -rounding, f"not convex: {part}"
 
 
 def _rescaled(row, unit):
@@ -184,15 +225,15 @@ def _rescaled(row, unit):
     return type(row)(*(unit * side for side in row.args), *extra)
 
 
-class _Draft:
+class Draft:
     """The parts of a model, as they are drawn."""
 
-    def __init__(self, rng):
+    def __init__(self, rng, convex_share=0.2):
         def some(kinds, least, most):
             return rng.choice(list(kinds), rng.integers(least, most + 1))
 
         self.space = space = Space(some(terms.VARIABLES, 1, 3), rng)
-        fence, convex = space.pick(list(FENCES)), rng.random() < 0.2
+        fence, convex = space.pick(list(FENCES)), rng.random() < convex_share
         kinds = [kind for kind in FENCES[fence] if kind in terms.CONVEX or not convex]
         kinds += 2 * [kind for kind in kinds if kind.endswith("atom")]
         self.terms = [terms.TERMS[kind](space) for kind in some(kinds, 1, 4)]
@@ -217,7 +258,7 @@ class _Draft:
             self.sets.append(lambda v: [v[i] <= reach, v[i] >= -reach])
         elif fence == "ball":
             norm = space.pick([cp.norm2, cp.norm1, cp.norm_inf])
-            self.sets.append(_with_room(space, lambda v: norm(flat(v[i]))))
+            self.sets.append(with_room(space, lambda v: norm(flat(v[i]))))
         elif fence == "quadratic":
             tall = space.rng.standard_normal((2 * size + 2, size)) / np.sqrt(size + 1)
             matrix = space.pick([np.eye(size), tall])
@@ -243,7 +284,7 @@ class _Draft:
 def generated(number):
     """The model that a number stands for. Half have odd units, and some have a start."""
     rng = np.random.default_rng(number)
-    draft, odd_units = _Draft(rng), rng.random() < 0.5
+    draft, odd_units = Draft(rng), rng.random() < 0.5
 
     def unit(decades):
         return 10 ** rng.uniform(-decades, decades) if odd_units and rng.random() < 0.7 else 1.0

@@ -1,0 +1,133 @@
+"""New variables for a model whose data have nearly dependent columns, as powers of a year have."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.linalg.arrays import EPSILON, Array, dense, generic_vector
+from dcmodel.linalg.factors import is_positive_definite
+from dcmodel.linalg.maps import Pick, as_matrix
+from dcmodel.model.forms import Form
+from dcmodel.model.model import Model
+
+# Singular values relative to the largest: nearly dependent columns, and exactly dependent ones.
+_NEARLY, _EXACTLY = 1e-4, 8 * EPSILON
+_MOST_WORK = 1e9  # multiplications in the factorisation
+_MOST_WORK_ON_A_WHIM = 2e8  # where nothing suggests a fault
+_LEAST_MOVE = 1e-12  # relative to x, for data that are fitted exactly
+_TYPICAL = 75  # the percentile of the rows' distances that sets the scale
+
+
+class Basis(NamedTuple):
+    """x = origin + axes @ w, and `start` is the w of the given x."""
+
+    origin: Array
+    axes: Array
+    start: Array
+
+
+def _forms(model: Model) -> list[Form]:
+    return [
+        *(node.arg for node in model.graph.nodes),
+        model.inequalities.form,
+        model.equalities.form,
+    ]
+
+
+def _rows(model: Model, forms: list[Form]) -> Array:
+    """The part in x of each row of the forms, and of the objective."""
+    parts = [
+        dense(as_matrix(form.linear, model.graph.size if form.level else model.n)[:, : model.n])
+        for form in forms
+    ]
+    return np.vstack([*parts, model.weights[: model.n]])
+
+
+def _unit_rows(rows: Array) -> tuple[Array, Array]:
+    lengths = np.linalg.norm(rows, axis=1)
+    return rows / np.where(lengths > 0, lengths, np.inf)[:, None], lengths
+
+
+def _balanced(rows: Array) -> tuple[Array, Array]:
+    """The rows with their columns in like units, and those units."""
+    units = np.linalg.norm(_unit_rows(rows)[0], axis=0)
+    units = 1 / np.where(units > 0, units, 1.0)
+    return rows * units, units
+
+
+def _is_affordable(model: Model, forms: list[Form], most: float) -> bool:
+    return (sum(form.size for form in forms) + model.n) * model.n**2 <= most
+
+
+def has_nearly_dependent_columns(problem: Decomposition, suspected: bool) -> bool:
+    """False also if it costs too much to tell."""
+    model, cheap_steps = problem.model, problem.is_prox_simple and not suspected
+    forms = [form for form in _forms(model) if not isinstance(form.linear, Pick)]
+    if not forms or not _is_affordable(
+        model, forms, _MOST_WORK_ON_A_WHIM if cheap_steps else _MOST_WORK
+    ):
+        return False
+    rows = _rows(model, forms)
+    rows = rows[np.count_nonzero(rows, axis=1) > 1]
+    if len(rows) < 2 or not np.isfinite(rows).all():
+        return False
+    rows = _unit_rows(_balanced(rows)[0])[0]
+    gram = rows.T @ rows if len(rows) > model.n else rows @ rows.T
+    if is_positive_definite(gram - _NEARLY**2 * gram.trace() * np.eye(len(gram))):
+        return False
+    values = np.linalg.svd(rows, compute_uv=False)
+    return bool(((values < _NEARLY * values[0]) & (values > _EXACTLY * values[0])).any())
+
+
+def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | None:
+    """Axes along each of which a unit move changes the rows by about their own sizes.
+
+    A row on one variable limits the move to its distance, if `with_bounds`.
+    """
+    model = problem.model
+    if not _is_affordable(model, _forms(model), _MOST_WORK):
+        return None
+    rows, z = (
+        _rows(model, _forms(model)),
+        np.nan_to_num(model.graph.at(x).z, posinf=0.0, neginf=0.0),
+    )
+    mixed = rows[:-1][np.count_nonzero(rows[:-1], axis=1) > 1].any(axis=0)
+    if not mixed.any():
+        return None
+    rows, count = rows[:, mixed], int(mixed.sum())
+    coupling = np.count_nonzero(rows, axis=1) > 1
+    units = _balanced(rows[coupling])[1]
+    normals, lengths = _unit_rows(rows * units)
+    terms = float(model.weights @ z)
+    cost = min(abs(terms), abs(terms + model.constant))
+    ranges = np.abs(np.concatenate([*(form(z) for form in _forms(model)), [cost]]))
+    first = 0
+    for node in model.graph.nodes:  # a term's argument may grow until it costs the whole value
+        weights, degree = (
+            np.repeat(np.abs(model.weights[node.outputs]), node.width),
+            node.kernel.degree,
+        )
+        if degree and degree >= 1:
+            own = slice(first, first + node.arg.size)
+            allowed = np.where(weights > 0, cost / weights, 0.0) ** (1 / degree)
+            ranges[own] = np.where(coupling[own], ranges[own], np.fmax(ranges[own], allowed))
+        first += node.arg.size
+    distances = ranges / np.where(lengths > 0, lengths, np.inf)
+    move = max(
+        np.percentile(distances[coupling], _TYPICAL), _LEAST_MOVE * np.abs(x[mixed] / units).max()
+    )
+    move = move or 1.0
+    shares = np.where(coupling, 1.0, with_bounds * move / np.fmax(distances, move))
+    whole = np.vstack([normals * shares[:, None], np.zeros((max(count - len(rows), 0), count))])
+    if not np.isfinite(whole).all():
+        return None
+    _, values, vectors = np.linalg.svd(whole, full_matrices=False)
+    stretches = np.where(values > _EXACTLY * values[0], values[0] / values, 1.0)
+    axes, start = np.eye(model.n), x.copy()
+    axes[np.ix_(mixed, mixed)] = move * units[:, None] * vectors.T * stretches
+    # Stopping short of x leaves an active row a constant of the usual size.
+    start[mixed] = generic_vector(count) / np.sqrt(count)
+    return Basis(x - axes @ start, axes, start)
