@@ -12,7 +12,7 @@ from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
-from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, busy_size, lightened
+from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, lightened
 from dcmodel.settings import Iterate, Settings
 from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import LocalModel
@@ -61,7 +61,7 @@ def _gap(
     if not math.isfinite(here.cost):
         return math.inf, known
     scale, most = (
-        busy_size(model, here.point, here.sizes, (problem.h.lower, problem.h.upper)),
+        here.sizes.objective,
         LOOSE * natural_sizes(model),
     )
     if (here.sizes.x > most).any():  # far out along a valley, x's own size would excuse any gap

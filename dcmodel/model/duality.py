@@ -149,7 +149,12 @@ class _OfAnyKernel(_Tangents):
         super().__init__(node, u, values, slopes, spans)
         self._first, sizes = slopes, np.abs(u).max(axis=1, keepdims=True)
         self._reach = _REACH * np.fmax(sizes, _MOST_CHANGE * spans.max(axis=1, keepdims=True))
-        least = 1.0 if node.kernel.degree == 1 else 0.0
+        least: Array | float = 1.0
+        if node.kernel.degree != 1:  # at its own minimum, only its curvature gives it room
+            beside = u + (u + self._reach / _REACH) / _REACH
+            least = np.nan_to_num(np.abs(node.kernel.gradient(beside) - slopes)).max(
+                axis=1, keepdims=True
+            )
         self._room = _MOST_CHANGE * np.fmax(np.abs(slopes).max(axis=1, keepdims=True), least)
 
     def gaps(self) -> Array:

@@ -124,6 +124,7 @@ class Loop:
     def _run(self, x: Array, budget: int) -> Run:
         self._iterate, self._objective = Iterate(x, math.inf), math.nan
         self._judged: tuple[Iterate, Judgement] | None = None
+        self._best_solve: tuple[Iterate, Judgement] | None = None
         self._start_size = self._problem.extent(x)
         self._start, self._first = x, math.inf
         self._monitor.begin(x)
@@ -144,6 +145,8 @@ class Loop:
             ending = Ending.TIME
         except KeyboardInterrupt:
             ending = Ending.INTERRUPTED
+        if ending in UNFINISHED and self._best_solve:  # a finer solve is not always a better one
+            self._iterate, _ = self._judged = self._best_solve
         return self._conclude(ending, cause)
 
     def _iterate_until_done(self, x: Array, budget: int) -> Ending:
@@ -216,6 +219,13 @@ class Loop:
             given = self._problem, iterate, self._settings, self._algorithm.exact_prox
             with self._monitor.journal.running("certificate"):
                 self._judged = iterate, judge(*given, lambda: landscape.only_global_minima)
+            best, error = self._best_solve, self._judged[1].stationarity
+            if (
+                iterate.solves_convex_model
+                and not iterate.residual
+                and (best is None or error < best[1].stationarity)
+            ):
+                self._best_solve = self._judged
         return self._judged[1]
 
     def _conclude(self, ending: Ending, cause: Failure | None) -> Run:

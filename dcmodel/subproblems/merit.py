@@ -13,6 +13,7 @@ from dcmodel.linalg.arrays import Array, largest
 from dcmodel.model.graph import Point
 from dcmodel.model.model import Model
 from dcmodel.model.sizes import Sizes, natural_sizes
+from dcmodel.model.value_scale import busy_size
 from dcmodel.model.violation import row_sizes, violations
 from dcmodel.settings import Settings
 from dcmodel.subproblems.domains import Domain, finite_point
@@ -32,8 +33,9 @@ _CHOSEN_VIOLATION, _ENTRY_VIOLATION = 1e3, 100
 class Visit:
     """A point, with the facts about it that a step needs."""
 
-    def __init__(self, model: Model, units: Array, point: Point) -> None:
-        self._model, self._units, self.point, self.x = model, units, point, point.x
+    def __init__(self, merit: Merit, point: Point) -> None:
+        self._merit, self.point, self.x = merit, point, point.x
+        self._model = model = merit.model
         finite = bool(np.isfinite(point.z).all())
         self.objective = model.value_at(point) if finite else math.inf
         # Without the constant, which would only add rounding error to differences.
@@ -42,7 +44,9 @@ class Visit:
 
     @cached_property
     def sizes(self) -> Sizes:
-        return Sizes(self._model, self.point)
+        sizes, domain = Sizes(self._model, self.point), self._merit.domain
+        sizes.objective = busy_size(self._model, self.point, sizes, (domain.lower, domain.upper))
+        return sizes
 
     @cached_property
     def row_sizes(self) -> Array:
@@ -55,7 +59,7 @@ class Visit:
     @cached_property
     def metric(self) -> Array:
         """Proximal weights under which moving x by its own size costs the objective's size."""
-        units = self._units
+        units = self._merit.units
         sizes = np.maximum(self.sizes.x, _LEAST_SIZE * natural_sizes(self._model))
         lengths = np.maximum(sizes, units * np.median(sizes / units))
         return self.sizes.objective / (self.x.size * lengths**2)
@@ -71,7 +75,7 @@ class Merit:
     def __init__(
         self, model: Model, units: Array, settings: Settings, tangents: Array | None = None
     ) -> None:
-        self.model, self._units, self.settings = model, units, settings
+        self.model, self.units, self.settings = model, units, settings
         self._tangents = None if tangents is None else model.weights * tangents
         above, level = self.model.inequalities, self.model.equalities
         everything = np.ones(above.size, dtype=bool), np.ones(level.size, dtype=bool)
@@ -87,11 +91,11 @@ class Merit:
         self._barriers = np.r_[above.barrier, ~everything[1]][self.expander.origin]
 
     def at(self, x: Array) -> Visit:
-        return Visit(self.model, self._units, self.model.graph.at(x))
+        return Visit(self, self.model.graph.at(x))
 
     def visit(self, x: Array) -> Visit:
         """As `at`, after rounding errors have been undone that put x outside a domain."""
-        return Visit(self.model, self._units, self.domain.settle(x))
+        return Visit(self, self.domain.settle(x))
 
     def penalty(self, amounts: Array) -> float:
         return float(self.penalties[self.soft] @ amounts[self.soft])
@@ -108,9 +112,7 @@ class Merit:
         if not self.soft.any():
             return np.zeros(0)
         far = np.maximum(here.sizes.x, natural_sizes(self.model))
-        there = Visit(
-            self.model, self._units, finite_point(self.model.graph, np.where(here.x < 0, -far, far))
-        )
+        there = Visit(self, finite_point(self.model.graph, np.where(here.x < 0, -far, far)))
         near, out = (v.sizes.objective / v.row_sizes[self.soft] for v in (here, there))
         penalties = np.clip(out, near / _ORIGIN_RANGE, near * _ORIGIN_RANGE) / self.soft.sum()
         # Rows of like size are most likely of one kind, and none should be favoured.

@@ -24,6 +24,8 @@ from dcmodel.subproblems.through_cvxpy import solve_through_cvxpy
 # Errors at which an answer is taken at once, or kept in case no other solver does better.
 _GOOD, _USABLE = 1e-6, 1e-4
 OWN_SOLVER = "dcmodel's dense QP method"
+# With equalities beside a large cone, Clarabel's own regularisation is too little.
+_STEADIER = {"static_regularization_constant": 1e-6}
 _CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False}
 # These take no quadratic objective, so their proximal terms are made of chords.
 _LINEAR_ONLY = ("CBC", "GLOP", "GLPK", "GLPK_MI", "PDLP", "SCIPY")
@@ -33,6 +35,7 @@ _FALLBACKS = {
     "OSQP": set(),
     "SCS": {"soc", "exp", "psd", "power", "powers"},
 }
+_LARGE = 5000  # entries
 _FIRST_ORDER = ("OSQP", "SCS")
 _CLARABEL_CONES: dict[str, Callable[[Cone], list[Any]]] = {
     "zero": lambda cone: [clarabel.ZeroConeT(cone.rows)],
@@ -131,6 +134,13 @@ def _attempts(
         return
     if not settings.solver and not settings.solver_options and (dense := DenseQP.of(program)):
         yield OWN_SOLVER, partial(dense.solve, settings.deadline)
+    steadier = (
+        program.A.nnz > _LARGE
+        and program.rows_of("zero").any()
+        and not all(c.flat for c in program.cones)
+    )
+    if steadier and first == "CLARABEL" and not settings.solver_options:
+        yield run(first, _STEADIER)
     yield run(first, settings.solver_options or {})
     if first != "CLARABEL" or settings.solver_options:
         yield run("CLARABEL", {})

@@ -228,12 +228,12 @@ def _rescaled(row, unit):
 class Draft:
     """The parts of a model, as they are drawn."""
 
-    def __init__(self, rng, convex_share=0.2):
+    def __init__(self, rng, disguised=False):
         def some(kinds, least, most):
             return rng.choice(list(kinds), rng.integers(least, most + 1))
 
-        self.space = space = Space(some(terms.VARIABLES, 1, 3), rng)
-        fence, convex = space.pick(list(FENCES)), rng.random() < convex_share
+        self.space = space = Space(some(terms.VARIABLES, 1, 3), rng, disguised)
+        fence, convex = space.pick(list(FENCES)), rng.random() < (0.5 if disguised else 0.2)
         kinds = [kind for kind in FENCES[fence] if kind in terms.CONVEX or not convex]
         kinds += 2 * [kind for kind in kinds if kind.endswith("atom")]
         self.terms = [terms.TERMS[kind](space) for kind in some(kinds, 1, 4)]

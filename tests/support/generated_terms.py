@@ -58,8 +58,8 @@ def convex_term(argument, function, **details):
 class Space:
     """The variables, and an `anchor` that is strictly inside every domain and inequality."""
 
-    def __init__(self, kinds, rng):
-        self.rng = rng
+    def __init__(self, kinds, rng, disguised=False):
+        self.rng, self.disguised = rng, disguised
         self.shapes, self.attributes = zip(*(VARIABLES[kind] for kind in kinds), strict=True)
         self.anchor = [self._point(*VARIABLES[kind]) for kind in kinds]
 
@@ -153,7 +153,9 @@ def convex_atom(space):
 def concave_atom(space):
     case, argument, function = _table_atom(space)
     term = Term(argument, lambda u: -function(u), symmetric=case.symmetric)
-    if case.name.startswith(_FINITE_AT_THE_EDGE) and space.rng.random() < 0.5:
+    # A twelfth root turns a rounding error of 1e-16 into 0.05, so no disguise of it is exact.
+    too_steep = space.disguised and case.name.startswith("geo_mean")
+    if case.name.startswith(_FINITE_AT_THE_EDGE) and not too_steep and space.rng.random() < 0.5:
         return term
     margin = 0.1 * space.at_anchor(argument)
 

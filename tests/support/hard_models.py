@@ -11,7 +11,7 @@ from generated_terms import Space, convex_term, flat
 
 import dcmodel as dc
 
-LARGE = 0.06  # the share of models with up to a few hundred variables
+LARGE = 0.05  # the share of models with up to a few hundred variables
 WORST_CONDITION = 1e7
 
 
@@ -158,7 +158,7 @@ class LargeDraft:
 
 
 def _large(rng):
-    space, size = Space(["vector"], rng), int(rng.integers(40, 300))
+    space, size = Space(["vector"], rng), int(30 * 10 ** rng.random())
     space.anchor, sparse = [rng.uniform(-1.5, 1.5, size)], rng.random() < 0.5
     fit, rows = space.linear(size + 20, sparse), space.linear(size // 2, sparse)
     target, loss = rng.standard_normal(size + 20), space.pick([cp.norm1, cp.sum_squares, cp.norm2])
@@ -176,4 +176,4 @@ def _large(rng):
 def hard(number):
     """The disguised model that a number stands for."""
     rng = np.random.default_rng([number, 1])
-    return HardModel(_large(rng) if rng.random() < LARGE else Draft(rng, convex_share=0.5), rng)
+    return HardModel(_large(rng) if rng.random() < LARGE else Draft(rng, disguised=True), rng)
