@@ -62,7 +62,7 @@ def judge(
         if found is None or residual > tol or not is_convex():
             return Judgement(residual, found)
         multipliers = found
-    gap = value_gap(problem, iterate.x, multipliers, tol)
+    gap, multipliers = value_gap(problem, iterate.x, multipliers, tol)
     if gap.everywhere <= tol:
         return Judgement(max(residual, gap.everywhere), multipliers, True)
     return Judgement(max(residual, gap.nearby), multipliers)

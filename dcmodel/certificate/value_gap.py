@@ -15,23 +15,28 @@ _ROUNDING_ERRORS = 8  # that a value may be off by, since no point could do bett
 _MOST_EXCUSED = 30  # times the tolerance, however large those errors are
 
 
-def value_gap(problem: Decomposition, x: Array, multipliers: Multipliers, tol: float) -> Loss:
-    """The duality gap, relative to the value's scale. It is refined only until it is within `tol`.
+def value_gap(
+    problem: Decomposition, x: Array, multipliers: Multipliers, tol: float
+) -> tuple[Loss, Multipliers]:
+    """The duality gap, relative to the value's scale, and the multipliers that show it.
 
+    It is refined only until it is within `tol`.
     A point that breaks a row may be below the optimum, so the price of that counts too.
     """
     model, box = problem.model, (problem.h.lower, problem.h.upper)
     point = model.graph.at(x)
     if not np.isfinite(point.z).all():
-        return Loss(np.inf, np.inf)
+        return Loss(np.inf, np.inf), multipliers
     minorant = Minorant(model, point, model.weights, multipliers, problem.affine_equalities, box)
     least, most = value_scale(model, point, minorant.sizes)
     scale = least + min(_ROUNDING_ERRORS * minorant.rounding / tol, _MOST_EXCUSED * most)
     (above, level), (prices, signed) = minorant.values, minorant.duals
     below = float(prices @ np.maximum(above, 0.0) + np.abs(signed) @ np.abs(level))
     loss = minorant.loss(tol * scale, scale)
-    if loss.everywhere > tol * scale:  # where the data are fitted exactly, signs alone may do
+    if loss.everywhere <= tol * scale:
+        multipliers = minorant.multipliers
+    else:  # where the data are fitted exactly, signs alone may do
         floor = least_value(model.weights, graph_range(model.graph, *box))
         above_floor = float(model.weights @ point.z) - floor
         loss = Loss(*(min(amount, above_floor) for amount in loss))
-    return Loss(*(max(amount, below) / scale for amount in loss))
+    return Loss(*(max(amount, below) / scale for amount in loss)), multipliers

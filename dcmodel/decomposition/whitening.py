@@ -14,10 +14,12 @@ from dcmodel.model.forms import Form
 from dcmodel.model.model import Model
 
 # Singular values relative to the largest: nearly dependent columns, and exactly dependent ones.
-_NEARLY, _EXACTLY = 1e-4, 8 * EPSILON
+_NEARLY, _EXACTLY = 1e-4, 16 * EPSILON
 _MOST_WORK = 1e9  # multiplications in the factorisation
 _MOST_WORK_ON_A_WHIM = 2e8  # where nothing suggests a fault
 _LEAST_MOVE = 1e-12  # relative to x, for data that are fitted exactly
+_SLACK = 10.0  # a row this many moves from zero begins to count for less
+_LEAST_SHARE = 1e-10  # so that only a direction that no row sees is dropped
 _TYPICAL = 75  # the percentile of the rows' distances that sets the scale
 
 
@@ -120,12 +122,13 @@ def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | No
         np.percentile(distances[coupling], _TYPICAL), _LEAST_MOVE * np.abs(x[mixed] / units).max()
     )
     move = move or 1.0
-    shares = np.where(coupling, 1.0, with_bounds * move / np.fmax(distances, move))
+    shares = np.where(coupling, _SLACK * move, with_bounds * move) / np.fmax(distances, move)
+    shares = np.clip(shares, _LEAST_SHARE, 1.0)
     whole = np.vstack([normals * shares[:, None], np.zeros((max(count - len(rows), 0), count))])
     if not np.isfinite(whole).all():
         return None
     _, values, vectors = np.linalg.svd(whole, full_matrices=False)
-    stretches = np.where(values > _EXACTLY * values[0], values[0] / values, 1.0)
+    stretches = np.where(values > _EXACTLY * values[0], values[0] / values, 0.0)
     axes, start = np.eye(model.n), x.copy()
     axes[np.ix_(mixed, mixed)] = move * units[:, None] * vectors.T * stretches
     # Stopping short of x leaves an active row a constant of the usual size.

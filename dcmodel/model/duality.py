@@ -9,6 +9,7 @@ that leave the multipliers valid, and what those changes cost is counted.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ from dcmodel.model.sizes import Sizes
 # solver leaves every multiplier a little inside its range, where some must be at an end of it.
 _NEGLIGIBLE = (0.0, 0.0, 1e-11, 0.0, 1e-9, 0.0, 1e-7, 0.0)
 _ROUNDING = 32 * EPSILON  # of a slope, relative to the forces that cancel in it
+_CANCELLED, _NOISE = 1e-6, 1e-20  # shares of what a multiplier was, and of the scale
 _STIFFEST = 30.0  # no multiplier gives way more than this many times a typical one
 # For an atom that is neither piecewise linear nor quadratic: how many times its own size the
 # argument is taken to move, and the share by which its subgradient may change.
@@ -65,8 +67,10 @@ class _Tangents:
         """The change of force on the arguments, per move of them."""
         raise NotImplementedError
 
-    def change(self, weights: Array, moves: Array, forces: Array) -> None:
-        self.slopes = self.slopes + forces.reshape(self.u.shape) / np.fmax(weights, TINY)[:, None]
+    def change(self, weights: Array, moves: Array, forces: Array, noise: float) -> None:
+        weights = np.fmax(weights, TINY)[:, None]
+        changes = forces.reshape(self.u.shape) / weights
+        self.slopes = _sum(self.slopes, changes, noise / (weights * self.spans))
 
     def settle(self, weights: Array, negligible: float) -> None:
         """Put slopes that are all but at an end of their range there."""
@@ -93,8 +97,8 @@ class _OfKinks(_Tangents):
         room = weights * np.minimum(slopes - low, high - slopes)
         return _give(room, weights * slopes, self.spans[:, 0], scale)
 
-    def change(self, weights: Array, moves: Array, forces: Array) -> None:
-        super().change(weights, moves, forces)
+    def change(self, weights: Array, moves: Array, forces: Array, noise: float) -> None:
+        super().change(weights, moves, forces, noise)
         self.slopes = np.clip(self.slopes, *self._ends)
 
     def settle(self, weights: Array, negligible: float) -> None:
@@ -137,7 +141,7 @@ class _OfQuadraticForms(_Tangents):
             2 * weights[0] * matrix if weights.size == 1 else sp.kron(np.diag(2 * weights), matrix)
         )
 
-    def change(self, weights: Array, moves: Array, forces: Array) -> None:
+    def change(self, weights: Array, moves: Array, forces: Array, noise: float) -> None:
         self._away = self._away + moves.reshape(self.u.shape) * (weights > 0)[:, None]
         self.slopes = self.node.kernel.gradient(self.u + self._away)
 
@@ -168,8 +172,8 @@ class _OfAnyKernel(_Tangents):
         room = weights[:, None] * self._room / np.fmax(self._reach, TINY)
         return np.broadcast_to(room * (self._reach > 0), self.u.shape).ravel()
 
-    def change(self, weights: Array, moves: Array, forces: Array) -> None:
-        super().change(weights, moves, forces)
+    def change(self, weights: Array, moves: Array, forces: Array, noise: float) -> None:
+        super().change(weights, moves, forces, noise)
         self.slopes = np.clip(self.slopes, self._first - self._room, self._first + self._room)
 
     def absorb(self, weights: Array, pick: Pick, into: _Absorbers) -> None:
@@ -193,6 +197,14 @@ _KINDS: dict[type, type[_Tangents]] = {
 def _kind(node: Node) -> type[_Tangents]:
     kinds = (kind for base, kind in _KINDS.items() if isinstance(node.kernel, base))
     return next(kinds, _OfAnyKernel) if node.kernel.convex else _OfAnyKernel
+
+
+def _sum(old: Array, change: Array, noise: Array) -> Array:
+    """What all but cancels is zero: a tiny force that is left would have nothing to balance it."""
+    new = old + change
+    return np.where(
+        np.abs(new) <= np.fmax(_CANCELLED * np.abs(old), np.where(old == 0, noise, 0.0)), 0.0, new
+    )
 
 
 def _give(room: Array, force: Array, spans: Array, scale: float) -> Array:
@@ -246,6 +258,20 @@ class Minorant:
                 form.linear.add_squares(squares, duals**2)
         return self._tangent.force_sizes(np.sqrt(squares))
 
+    @cached_property
+    def _row_sizes(self) -> list[Array]:
+        return [self.sizes.of(form) for form in self._forms]
+
+    @property
+    def multipliers(self) -> Multipliers:
+        """As they now are."""
+        return Multipliers(
+            self.duals[0],
+            self.duals[1],
+            dict(enumerate(t.slopes for t in self._tangents)),
+            self._excess,
+        )
+
     def _rows_weights(self, tangents: _Tangents) -> Array:
         return np.maximum(self._adjoint[tangents.node.outputs], 0.0)
 
@@ -258,10 +284,10 @@ class Minorant:
 
     def loss(self, goal: float, scale: float) -> Loss:
         """It stops once the loss is at most `goal`. `scale` is the size of the objective."""
-        nearby, forces = math.inf, self._first_forces
+        nearby = math.inf
         for count, negligible in enumerate((*_NEGLIGIBLE, None)):
             slope, spent = self._adjoint[: self._point.x.size], self._spent()
-            forces = np.fmax(forces, self._forces()) if count else forces
+            forces = self._forces() if count else self._first_forces
             costs = self._absorption_costs(slope)
             needed = np.where(np.abs(slope) <= _ROUNDING * forces, 0.0, costs)
             nearby = min(nearby, spent + np.fmin(needed, np.abs(slope) * self.sizes.x).sum())
@@ -309,9 +335,7 @@ class Minorant:
         return np.where(left > 0, costs, np.where(bears | (slope != 0), 0.0, np.inf))
 
     def _settle(self, negligible: float) -> None:
-        self.duals[0] = self.duals[0] * (
-            self.duals[0] * self.sizes.of(self._forms[0]) >= negligible
-        )
+        self.duals[0] = self.duals[0] * (self.duals[0] * self._row_sizes[0] >= negligible)
         for tangents in self._tangents:
             tangents.settle(self._rows_weights(tangents), negligible)
         self._measure()
@@ -321,8 +345,8 @@ class Minorant:
         jacobian = Jacobian(self._tangent, free)
         rooms = self.duals[0], np.where(self._usable, np.inf, 0.0)
         gives: list[tuple[Form, Sparse]] = [
-            (form, _give(room, duals, self.sizes.of(form), scale))
-            for form, room, duals in zip(self._forms, rooms, self.duals, strict=True)
+            (self._forms[i], _give(room, self.duals[i], self._row_sizes[i], scale))
+            for i, room in enumerate(rooms)
         ]
         gives += [(t.node.arg, t.give(self._rows_weights(t), scale)) for t in self._tangents]
         blocks = {
@@ -335,9 +359,11 @@ class Minorant:
             moves = matrix @ move
             forces = weighted(give, moves)
             if place < len(self.duals):
-                self.duals[place] = self.duals[place] + forces
+                self.duals[place] = _sum(
+                    self.duals[place], forces, _NOISE * scale / self._row_sizes[place]
+                )
             else:
                 tangents = self._tangents[place - len(self.duals)]
-                tangents.change(self._rows_weights(tangents), moves, forces)
+                tangents.change(self._rows_weights(tangents), moves, forces, _NOISE * scale)
         self.duals[0] = np.maximum(self.duals[0], 0.0)
         self._measure()

@@ -8,12 +8,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.linalg.arrays import EPSILON, Array, digest, filled
+from dcmodel.linalg.arrays import Array, digest, filled
 from dcmodel.linalg.maps import Block, Linear, Pick, as_sparse, combine
 from dcmodel.linalg.matrices import Matrix
 
 _FEW_PARTS = 4
-_ROUNDING = 16 * EPSILON
 
 
 class Form:
@@ -136,11 +135,7 @@ class Form:
         whole = as_sparse(self.linear, max(n, int(self.linear.cols.max(initial=0)) + 1))
         parts: list[Linear] = []
         if (own := whole[:, :n]).nnz:
-            own = own.toarray()
-            product = own @ basis
-            # Rounding errors would give a direction that changes nothing a scale of its own.
-            product[np.abs(product) <= _ROUNDING * (np.abs(own) @ np.abs(basis))] = 0.0
-            parts.append(Block(Matrix(product), np.arange(n)))
+            parts.append(Block(Matrix(own.toarray() @ basis), np.arange(n)))
         if (rest := whole[:, n:]).nnz:
             used = np.unique(rest.indices)
             parts.append(Block(Matrix(rest[:, used]), n + used))

@@ -28,20 +28,27 @@ def relative_violations(model: Model, point: Point) -> Array:
     amounts = violations(model, point)
     if not amounts.any():
         return amounts
-    return amounts / np.fmin(row_sizes(model, Sizes(model, point)), _product_sizes(model, point))
+    sizes = Sizes(model, point)
+    return amounts / np.fmin(row_sizes(model, sizes), _sizes_by_slopes(model, point, sizes))
 
 
-def _product_sizes(model: Model, point: Point) -> Array | float:
-    """Far out, a limit on the scale of each row that compares a product with a constant.
+def _sizes_by_slopes(model: Model, point: Point, sizes: Sizes) -> Array | float:
+    """Far out, a limit on the scale of each row that compares such an atom with a constant.
 
-    The floor under a tiny factor, times a huge one, would excuse any violation.
+    The floor under a tiny factor, times a huge one, would excuse any violation. So would the
+    size of an entry that a minimum or a maximum passes over.
     """
-    nodes = enumerate(model.graph.nodes)
-    products = [(i, n) for i, n in nodes if not n.kernel.convex and n.width > 1]
-    if not products or (np.abs(point.x) <= LOOSE * natural_sizes(model)).all():
+    nodes = [
+        (index, node)
+        for index, node in enumerate(model.graph.nodes)
+        if (not node.kernel.convex and node.width > 1)
+        or (node.kernel.polyhedral and node.arg.level)
+    ]
+    far = (np.abs(point.x) > LOOSE * natural_sizes(model)).any()
+    if not (nodes := [pair for pair in nodes if far or pair[1].kernel.polyhedral]):
         return np.inf
-    terms, marks = np.abs(point.z), np.zeros(point.z.size)
-    for index, node in products:
+    terms, marks = np.abs(point.z) if far else sizes.z.copy(), np.zeros(point.z.size)
+    for index, node in nodes:
         terms[node.outputs] = np.abs(point.kernel_gradient(index) * point.args[index]).sum(axis=1)
         marks[node.outputs] = 1.0
     rows = Form.stack([model.inequalities.form, model.equalities.form])

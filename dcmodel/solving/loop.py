@@ -238,7 +238,7 @@ class Loop:
         hurried = ending in (Ending.TIME, Ending.INTERRUPTED) and not problem.is_prox_simple
         pointless = ending in (Ending.INFEASIBLE, Ending.UNBOUNDED, Ending.DIVERGED)
         # With no iterate, a first solve that failed would only be tried again.
-        pointless |= ending is Ending.FAILED and self._engine is CONVEX
+        pointless |= self._engine is CONVEX and not iterate.solves_convex_model
         if math.isfinite(self._objective) and not hurried and not pointless:
             try:
                 stationarity, multipliers, proved = self._judgement()

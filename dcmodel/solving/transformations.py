@@ -71,20 +71,16 @@ class Transformation:
         )
 
     def keeps_its_value(self, run: Run) -> bool:
-        """Whether the original objective is no higher at the run's point, within the tolerance."""
+        """Whether the original objective is the same at the run's point, within the tolerance."""
         model, original = self.problem.model, self.original.model
         point, x = model.graph.at(run.x), self.restore(run.iterate).x
         sizes = Sizes(model, point)
         scale = (
             value_scale(model, point, sizes).most if self.original.is_convex else sizes.objective
         )
-        # The sum of the terms has the rounding of the constants that they are made from.
-        rounding = _ROUNDING * (
-            abs(original.constant) + np.abs(original.weights[: x.size]) @ np.abs(x)
-        )
+        change = abs(original.value(x) - model.value_at(point))
         return bool(
-            original.value(x) - model.value_at(point)
-            <= _ON_THE_WAY_BACK * self.tol * scale + rounding
+            change <= _ON_THE_WAY_BACK * self.tol * scale + _ROUNDING * abs(original.constant)
         )
 
 

@@ -32,7 +32,7 @@ def refinements(
 ) -> Iterator[tuple[Point, Multipliers]]:
     """Ever more accurate solutions. `elastic` minimises the rows' violations instead.
 
-    Raises ProvedInfeasible or StepFailed on the solver's word alone, and only for the first.
+    Raises ProvedInfeasible on the solver's word alone, and StepFailed if there is no first one.
     """
     model, settings = expander.model, replace(settings, hurried=True)
     chosen = np.zeros(expander.exact.size, dtype=bool)
@@ -65,7 +65,7 @@ def refinements(
             raise StepFailed(Failure.NO_CONIC_FORM)
         try:
             found, multipliers, moved = solve(local, _PULL if count else 0.0)
-        except (ProvedInfeasible, StepFailed):
+        except StepFailed:
             if count == 0:
                 raise
             return

@@ -27,8 +27,8 @@ OWN_SOLVER = "dcmodel's dense QP method"
 # With equalities beside a large cone, Clarabel's own regularisation is too little.
 _STEADIER = {"static_regularization_constant": 1e-6}
 _CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False}
-# These take no quadratic objective, so their proximal terms are made of chords.
-_LINEAR_ONLY = ("CBC", "GLOP", "GLPK", "GLPK_MI", "PDLP", "SCIPY")
+# These take no quadratic objective, or fail on many, so their proximal terms are made of chords.
+_LINEAR_ONLY = ("CBC", "GLOP", "GLPK", "GLPK_MI", "HIGHS", "PDLP", "SCIPY")
 # solver -> the curved cones it takes
 _FALLBACKS = {
     "ECOS": {"soc", "exp"},

@@ -1,10 +1,11 @@
-"""Random models, solved with defaults and judged by CVXPY. `--models 2000` is the long mode."""
+"""Random models, plain and disguised, judged by CVXPY. `--models 10000` is the long mode."""
 
 from collections import Counter
 
 import pytest
 from generated_judge import verdict
 from generated_models import generated
+from hard_models import hard
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
@@ -12,9 +13,9 @@ from hypothesis import strategies as st
 NUMBERS = st.binary(min_size=5, max_size=5).map(lambda drawn: int.from_bytes(drawn, "big"))
 
 
-def _outcome(number):
+def _outcome(family, number):
     """The model's fate, its status, and what went wrong. One fault must not end the count."""
-    model = generated(number)
+    model = family(number)
     try:
         return model.fate, verdict(model), ""
     except AssertionError as error:
@@ -23,8 +24,8 @@ def _outcome(number):
         return model.fate, "CRASH", repr(error)
 
 
-@pytest.fixture(scope="module")
-def outcomes(pytestconfig):
+@pytest.fixture(scope="module", params=[generated, hard], ids=["plain", "disguised"])
+def outcomes(request, pytestconfig):
     found, chosen_seed = {}, pytestconfig.getoption("--model-seed")
 
     @seed(chosen_seed)
@@ -38,14 +39,14 @@ def outcomes(pytestconfig):
     @given(NUMBERS)
     def solve(number):
         number += chosen_seed << 40
-        found[number] = _outcome(number)
+        found[f"{request.param.__name__}({number})"] = _outcome(request.param, number)
 
     solve()
     return found
 
 
 def test_no_crash_and_no_false_answer(outcomes):
-    assert not {f"generated({number})": fault for number, (*_, fault) in outcomes.items() if fault}
+    assert not {name: fault for name, (*_, fault) in outcomes.items() if fault}
 
 
 def test_nearly_all_solvable_models_are_solved(outcomes, capsys):
@@ -56,6 +57,6 @@ def test_nearly_all_solvable_models_are_solved(outcomes, capsys):
         print(f"\n{len(outcomes)} generated models")
         for (fate, status), count in sorted(counts.items()):
             print(f"  {fate:12}{status:24}{count:5}")
-        for number, status in missed.items():
-            print(f"  not solved: generated({number}), {status}")
+        for name, status in missed.items():
+            print(f"  not solved: {name}, {status}")
     assert len(missed) <= 1 + 0.01 * len(solvable)
