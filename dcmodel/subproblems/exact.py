@@ -12,9 +12,9 @@ from dcmodel.errors import Failure, ProvedInfeasible, StepFailed
 from dcmodel.linalg.arrays import Array, largest
 from dcmodel.model.graph import Point
 from dcmodel.model.model import Multipliers
-from dcmodel.model.sizes import Sizes, natural_sizes, variable_sizes
+from dcmodel.model.sizes import Sizes, variable_sizes
 from dcmodel.model.value_scale import value_scale
-from dcmodel.model.violation import row_sizes, violations
+from dcmodel.model.violation import violations
 from dcmodel.settings import Settings
 from dcmodel.subproblems.domains import Domain, finite_point
 from dcmodel.subproblems.expansion import Expander
@@ -39,12 +39,12 @@ def refinements(
     chosen[expander.origin] = not elastic
     domain = Domain(model, chosen[: model.inequalities.size])
     point, reach = finite_point(model.graph, x), np.inf
-    penalties = 1 / row_sizes(model, Sizes(model, point, natural_sizes(model))) if elastic else None
 
     def solve(local: LocalModel, pull: float) -> tuple[Point, Multipliers, float]:
         """The answer, and how many times its scale it is away."""
         sizes = local.sizes
         proximal = pull * sizes.objective / (x.size * sizes.x**2)
+        penalties = _per_move(local) if elastic else None
         step = local.solve(Terms(proximal, penalties=penalties), settings)
         found = _tidied(domain, expander, local.point.x + step.move, _SNAP * sizes.x)
         return (
@@ -79,6 +79,13 @@ def refinements(
         gained = expander.weights @ (before.z - point.z) > _ZOOM * sizes.objective
         outgrown = moved > _OUTGROWN and (gained or count == 0)
         reach = largest(sizes.x / units) * (moved if outgrown else _ZOOM)
+
+
+def _per_move(local: LocalModel) -> Array:
+    """Penalties under which a move of the model's own scale costs alike in every row."""
+    lengths = np.zeros(local.expander.exact.size)
+    lengths[local.expander.origin] = local.lengths
+    return 1 / np.where(lengths > 0, lengths, 1.0)
 
 
 def _tidied(domain: Domain, expander: Expander, x: Array, tolerance: Array) -> Point:

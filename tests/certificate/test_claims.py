@@ -145,7 +145,7 @@ def test_a_true_ray_is_proved():
     [
         lambda x: cp.sum_squares(x),
         lambda x: x[0] ** 2 + x[1] ** 2,
-        lambda x: cp.quad_form(x, [[1, 0.1], [0.1, 1]]),
+        lambda x: cp.quad_form(x, np.eye(2) + 0.05),
     ],
 )
 def test_a_kink_made_of_smooth_atoms_is_seen(root):
