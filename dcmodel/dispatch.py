@@ -12,6 +12,7 @@ from dcmodel.engines.conic.engine import staged_descent
 from dcmodel.engines.conic.sequential import Schedule
 from dcmodel.engines.convex import convex_solves, is_conic
 from dcmodel.engines.proximal.engine import accelerated_iterates
+from dcmodel.engines.splitting.engine import splitting_iterates, suits
 from dcmodel.errors import DCError, unknown_name
 from dcmodel.linalg.arrays import Array
 from dcmodel.settings import Iterate, Settings
@@ -99,6 +100,13 @@ def _is_general(method: Algorithm) -> bool:
     return _is_one_of(method, algorithms.ProxLinear, algorithms.CCP)
 
 
+def _splits(method: Algorithm, problem: Decomposition) -> bool:
+    """A projection on equalities takes many proxes, which is too many if each is an SVD."""
+    if _takes_proximal_steps(method, problem):
+        return bool(problem.equalities) and problem.h.is_costly and suits(problem)
+    return _is_general(method) and method.automatic and suits(problem)
+
+
 def _schedule(method: algorithms.ProxLinear | algorithms.CCP) -> Schedule:
     if isinstance(method, algorithms.CCP):
         return Schedule(method.step, method.penalty, method.growth or Schedule.growth)
@@ -114,6 +122,7 @@ def _own_iterates(
 PROXIMAL = Engine(
     "proximal engine", _takes_proximal_steps, lambda _, *given: accelerated_iterates(*given)
 )
+SPLITTING = Engine("splitting engine", _splits, lambda _, *given: splitting_iterates(*given))
 CONVEX = Engine(
     "convex solve",
     lambda method, problem: _is_general(method) and method.automatic and is_conic(problem),
@@ -125,6 +134,7 @@ CONIC = Engine(
     lambda method, problem, x, settings: staged_descent(problem, x, settings, _schedule(method)),
 )
 ENGINES = (
+    SPLITTING,
     PROXIMAL,
     CONVEX,
     CONIC,
@@ -134,7 +144,9 @@ ENGINES = (
 
 def engine_for(method: Algorithm, problem: Decomposition, settings: Settings) -> Engine:
     """The engine that stands in for the method, or else the method's own iteration."""
-    engines = ENGINES if settings.accelerate else ()
+    engines: tuple[Engine, ...] = ENGINES if settings.accelerate else ()
+    if settings.solver or settings.solver_options:  # which asks for subproblems
+        engines = tuple(engine for engine in engines if engine is not SPLITTING)
     published = Engine(method.name, lambda *_: True, _own_iterates)
     return next((engine for engine in engines if engine.stands_in(method, problem)), published)
 

@@ -32,6 +32,7 @@ class Failure(Enum):
     OUT_OF_RANGE = "its numbers left the range of floating point"
     FACTORISATION = "a matrix could not be factorised"
     NO_CONIC_FORM = "an atom has no conic form"
+    NO_JOINT_PROX = "the terms and sets have no joint prox"
     RAN_AWAY = "the point ran away from the constraints"
 
 

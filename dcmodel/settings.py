@@ -11,6 +11,8 @@ from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Multipliers
 
+SUBPROBLEM = 300.0  # the passes over a model's data that a conic subproblem counts for
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -45,3 +47,5 @@ class Iterate:
     infeasibility: float | None = None  # if the method has it at no cost
     smoothed: bool = False  # the residual is that of a smoothed model, not of this one
     solves_convex_model: bool = False  # with `multipliers`, it is a solver's answer to the model
+    has_subgradients: bool = False  # `multipliers` has one for every kink, so no solve is needed
+    passes: float = 1.0  # the work that it took, in passes over the model's data

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from dcmodel.certificate.kkt import kkt_residual
-from dcmodel.certificate.model_gap import model_gap
+from dcmodel.certificate.model_gap import model_gap, multiplier_gap
 from dcmodel.certificate.value_gap import value_gap
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import ProvedInfeasible, StepFailed
@@ -76,6 +76,8 @@ def _first_order_error(
         residual, multipliers = kkt_residual(problem, iterate, settings.tol)
         if exact_prox or residual <= settings.tol:
             return residual, multipliers
+    if iterate.has_subgradients and iterate.multipliers is not None:
+        return multiplier_gap(problem, iterate.x, iterate.multipliers), iterate.multipliers
     try:
         return model_gap(problem, iterate.x, settings, iterate)
     except (StepFailed, ProvedInfeasible):

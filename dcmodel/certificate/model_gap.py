@@ -10,17 +10,19 @@ import numpy as np
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.linalg.arrays import Array
+from dcmodel.model.duality import Minorant
+from dcmodel.model.graph import Point
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
-from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, lightened
+from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, busy_size, lightened
 from dcmodel.settings import Iterate, Settings
 from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import LocalModel
-from dcmodel.subproblems.merit import Merit
+from dcmodel.subproblems.merit import Merit, metric_of
 
 # A model that lies above the function is trusted far away. Any other has lost its curvature,
 # and is trusted for a move of about the size of x.
-_WEAK, _LOCAL = 1e-5, 1.0
+_WEAK, _NEARLY_LOCAL, _LOCAL = 1e-5, 1e-2, 1.0
 # (zoom, penalty on the nonconvex rows). Each gives an upper bound on the gap; the first is the
 # best scaled, and the others are tried if it is loose.
 _ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
@@ -53,6 +55,31 @@ def model_gap(
     return found or _gap(problem, model, x, settings, known)
 
 
+def multiplier_gap(problem: Decomposition, x: Array, multipliers: Multipliers) -> float:
+    """A bound on `model_gap` by duality, from an engine's own multipliers and with no solve."""
+    model, box = problem.model, (problem.h.lower, problem.h.upper)
+    point = model.graph.at(x)
+    if not np.isfinite(point.z).all():
+        return math.inf
+    minorant = Minorant(model, point, model.weights, multipliers, problem.affine_equalities, box)
+    sizes = minorant.sizes
+    sizes.objective = busy_size(model, point, sizes, box)
+    curved = (model.weights > 0) & ~model.curvature.convex & ~model.curvature.rough
+    added = problem.composite & (model.weights > 0)
+    local = curved.any() or (added.any() and (added & problem.over_smooth_maps).any())
+    weight = _NEARLY_LOCAL if local else _WEAK
+    decrease = minorant.decrease(weight * metric_of(model, sizes, problem.units))
+    return max(decrease + 2 * minorant.priced_violation, 0.0) / _scale(model, point, sizes)
+
+
+def _scale(model: Model, point: Point, sizes: Sizes) -> float:
+    """Far out along a valley, x's own size would excuse any gap."""
+    most = LOOSE * natural_sizes(model)
+    if (sizes.x <= most).all():
+        return sizes.objective
+    return min(sizes.objective, Sizes(model, point, np.fmin(sizes.x, most)).objective)
+
+
 def _gap(
     problem: Decomposition, model: Model, x: Array, settings: Settings, known: Multipliers
 ) -> tuple[float, Multipliers]:
@@ -60,12 +87,7 @@ def _gap(
     here = merit.at(x)
     if not math.isfinite(here.cost):
         return math.inf, known
-    scale, most = (
-        here.sizes.objective,
-        LOOSE * natural_sizes(model),
-    )
-    if (here.sizes.x > most).any():  # far out along a valley, x's own size would excuse any gap
-        scale = min(scale, Sizes(model, here.point, np.fmin(here.sizes.x, most)).objective)
+    scale = _scale(model, here.point, here.sizes)
     hinted = _OVER_THE_MULTIPLIERS * np.abs(known.stacked)
     # A published method is judged by the subgradient it would choose itself.
     point = break_ties(here.point) if settings.accelerate else here.point

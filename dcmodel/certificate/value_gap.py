@@ -30,8 +30,7 @@ def value_gap(
     minorant = Minorant(model, point, model.weights, multipliers, problem.affine_equalities, box)
     least, most = value_scale(model, point, minorant.sizes)
     scale = least + min(_ROUNDING_ERRORS * minorant.rounding / tol, _MOST_EXCUSED * most)
-    (above, level), (prices, signed) = minorant.values, minorant.duals
-    below = float(prices @ np.maximum(above, 0.0) + np.abs(signed) @ np.abs(level))
+    below = minorant.priced_violation
     loss = minorant.loss(tol * scale, scale)
     if loss.everywhere <= tol * scale:
         multipliers = minorant.multipliers

@@ -18,6 +18,7 @@ from dcmodel.dispatch import default_iterates
 from dcmodel.engines.proximal.descent import descend
 from dcmodel.engines.proximal.forward_backward import ForwardBackward
 from dcmodel.errors import ProvedInfeasible, StepFailed
+from dcmodel.escapes.budget import Budget
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.escapes.neighbours import nearby_pieces
 from dcmodel.kernels.elementwise import Kink
@@ -26,7 +27,7 @@ from dcmodel.model.graph import Function
 from dcmodel.model.model import Multipliers
 from dcmodel.model.sizes import Sizes, scale_free
 from dcmodel.model.violation import infeasibility, violations
-from dcmodel.settings import Settings
+from dcmodel.settings import SUBPROBLEM, Settings
 from dcmodel.subproblems.convex import ConvexProx
 from dcmodel.subproblems.expansion import Expander
 from dcmodel.subproblems.local import LocalModel, Terms
@@ -36,6 +37,7 @@ _STRETCHES = (1e3, 1e6, 1e9, 1e12)
 _SMALL_MODEL = 100
 _SMALL_WORK = 1e5
 _CHAINS, _PATIENCE = 32, 25
+_WATCH_COST = 80  # steps, for watching a nudge each way
 _FEWEST_TOUCHING = 3
 _LEAST_FORCE = 1e-3  # of a touching row, as a share of the largest
 # A jump minimises its piece for this many steps, or in one this much longer than natural.
@@ -75,11 +77,12 @@ class Surroundings:
     """
 
     def __init__(
-        self, landscape: Landscape, run: Reached, settings: Settings, generic: bool
+        self, landscape: Landscape, run: Reached, settings: Settings, generic: bool, budget: Budget
     ) -> None:
         self._landscape, self._run, self._settings = landscape, run, settings
         self._problem = problem = landscape.problem
-        self._generic = generic
+        self._generic, self._budget = generic, budget
+        self._step_cost = 1.0 if problem.is_prox_simple else SUBPROBLEM
         self._most_pieces = _FIRST_ORDER_PIECES if problem.is_prox_simple else _CONIC_PIECES
         self._all_tried = False
 
@@ -122,11 +125,17 @@ class Surroundings:
 
     def other_pieces(self) -> Iterator[Array]:
         """The end of a step with another subgradient of g, wherever that step descends."""
-        if not self._ties or not self._problem.has_convex_constraints:
+        if not (
+            self._ties
+            and self._problem.has_convex_constraints
+            and self._budget.spend(self._step_cost)
+        ):
             return
         step, failed = self._stepper(), False
         for slope in self._ties.slopes(self._most_pieces):
             self._settings.deadline.check()
+            if not self._budget.spend(self._step_cost):
+                return
             try:
                 x = step(slope)
             except (StepFailed, ProvedInfeasible):
@@ -143,11 +152,14 @@ class Surroundings:
             moved = landscape.box.improved(x, _CHAINS, _PATIENCE, self._settings.deadline)
             if self._is_lower(moved):
                 yield moved
-        if not landscape.neighbours:
+        cost = _JUMP_STEPS if self._problem.is_prox_simple else SUBPROBLEM
+        if not (landscape.neighbours and self._budget.spend(cost)):
             return
         minimise = self._descent if self._problem.is_prox_simple else self._subproblem
         for piece in nearby_pieces(self._problem, landscape.polyhedral, x, landscape.neighbours):
             self._settings.deadline.check()
+            if not self._budget.spend(cost):
+                return
             try:
                 moved = minimise(piece)
             except (StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
@@ -250,7 +262,7 @@ class Surroundings:
     def _past_a_saddle(self) -> Iterator[Array]:
         """Nudge x each way and watch the method: at a minimum it comes back."""
         problem, run = self._problem, self._run
-        if not self._may_be_a_saddle():
+        if not (self._budget.spend(_WATCH_COST * self._step_cost) and self._may_be_a_saddle()):
             return
         size = _NUDGE * problem.extent(run.x)
         nudge = size * problem.units * generic_vector(problem.n)

@@ -82,6 +82,10 @@ class Kernel:
             product[:, :, j] = change / (2 * step)
         return np.nan_to_num(product, posinf=0.0, neginf=0.0)
 
+    def work(self, width: int) -> float:
+        """Roughly, the multiplications for one row, beyond a few for each entry."""
+        return 0.0
+
     def at_kink(self, u: Array, tolerance: Array) -> Array:
         """Which rows may lie within their tolerance of a kink."""
         return np.full(len(u), self.hides_kinks or not self.smooth)

@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import special
 
 from dcmodel.kernels.elementwise import EDGE, has_small_denominator
 from dcmodel.kernels.kernel import NONNEGATIVE, REALS, Kernel, Trend
 from dcmodel.limits import check_dense
-from dcmodel.linalg.arrays import Array, dense
+from dcmodel.linalg.arrays import Array, Sparse, dense
 from dcmodel.linalg.matrices import Matrix
 
 _RANK_CUTOFF = 1e-14
@@ -38,6 +39,18 @@ class QuadraticForm(Kernel):
 
     def hessian_product(self, u: Array, directions: Array) -> Array:
         return 2 * np.stack([self.matrix.dot(row) for row in directions])
+
+    def work(self, width: int) -> float:
+        return self.matrix.entries
+
+    def repeated(self, weights: Array) -> Sparse:
+        """The block diagonal matrix of P times each weight."""
+        array = self.matrix.array
+        return (
+            weights[0] * array
+            if weights.size == 1
+            else sp.kron(sp.diags_array(weights), array, "csr")
+        )
 
     def normalise(self, u: Array, reach: Array) -> tuple[Array, Array, Array]:
         shift, inner, outer = super().normalise(u, reach)

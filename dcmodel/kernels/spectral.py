@@ -12,8 +12,10 @@ from dcmodel.kernels.elementwise import EDGE, NegEntropy, NegLog, Power
 from dcmodel.kernels.kernel import REALS, Elementwise, Kernel, Trend
 from dcmodel.kernels.norms import SumLargest
 from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.spectra import Spectrum, shrunk, spectrum_of, values_of
 
 _RANK_CUTOFF = 1e-14
+_EIGEN_WORK = 5.0  # times the cube of the side
 
 
 def _finite(u: Array) -> Array:
@@ -31,8 +33,12 @@ def _symmetric(u: Array) -> Array:
     return (square + square.swapaxes(1, 2)) / 2
 
 
-def _rebuild(left: Array, values: Array, right: Array) -> Array:
-    return ((left * values[:, None, :]) @ right).reshape(len(values), -1)
+def _mapped(spectrum: Spectrum, change: Any) -> Array:
+    return (
+        spectrum._replace(values=change(spectrum.values))
+        .matrices()
+        .reshape(len(spectrum.values), -1)
+    )
 
 
 def _symmetric_in_cvxpy(cp: Any, u: Any) -> Any:
@@ -47,8 +53,14 @@ class _OfEigenvalues(Kernel):
     order_free = True
 
     def _mapped(self, u: Array, change: Any) -> Array:
-        values, vectors = np.linalg.eigh(_symmetric(u))
-        return _rebuild(vectors, change(values), vectors.swapaxes(1, 2))
+        return _mapped(spectrum_of(_symmetric(u), True), change)
+
+    def _with_skew_part(self, v: Array, change: Any) -> Array:
+        symmetric = _symmetric(v)
+        return shrunk(symmetric, True, change).reshape(v.shape) + (v - symmetric.reshape(v.shape))
+
+    def work(self, width: int) -> float:
+        return _EIGEN_WORK * width**1.5
 
 
 @dataclass(frozen=True)
@@ -62,16 +74,13 @@ class LargestEigenvalues(_OfEigenvalues):
         vars(self).update(has_projection=self.k == 1)
 
     def value(self, u: Array) -> Array:
-        return _spoil(SumLargest(self.k).value(np.linalg.eigvalsh(_symmetric(u))), u)
+        return _spoil(SumLargest(self.k).value(spectrum_of(_symmetric(u), True).values), u)
 
     def gradient(self, u: Array) -> Array:
         return self._mapped(u, SumLargest(self.k).gradient)
 
     def at_kink(self, u: Array, tolerance: Array) -> Array:
-        return SumLargest(self.k).at_kink(np.linalg.eigvalsh(_symmetric(u)), tolerance)
-
-    def _with_skew_part(self, v: Array, change: Any) -> Array:
-        return self._mapped(v, change) + (v - _symmetric(v).reshape(v.shape))
+        return SumLargest(self.k).at_kink(values_of(_symmetric(u), True), tolerance)
 
     def prox(self, v: Array, step: Array) -> Array:
         return self._with_skew_part(v, lambda values: SumLargest(self.k).prox(values, step))
@@ -101,7 +110,9 @@ class TraceOf(_OfEigenvalues):
     atom: str
 
     def __post_init__(self) -> None:
-        vars(self).update(barrier=self.each.barrier, degree=self.each.degree)
+        vars(self).update(
+            barrier=self.each.barrier, degree=self.each.degree, has_prox=self.atom == "log_det"
+        )
 
     @property
     def each(self) -> Elementwise:
@@ -112,10 +123,19 @@ class TraceOf(_OfEigenvalues):
         return _TRACES[self.atom][1]
 
     def value(self, u: Array) -> Array:
-        return _spoil(self.each.f(np.linalg.eigvalsh(_symmetric(u))).sum(axis=1), u)
+        return _spoil(self.each.f(spectrum_of(_symmetric(u), True).values).sum(axis=1), u)
 
     def gradient(self, u: Array) -> Array:
         return self._mapped(u, self.each.slope)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """Of log_det, in a form that loses no digits on either side of zero."""
+
+        def lifted(values: Array) -> Array:
+            larger = (np.abs(values) + np.sqrt(values**2 + 4 * step)) / 2
+            return np.where(values > 0, larger, step / larger)
+
+        return self._with_skew_part(v, lifted)
 
     def tempered_gradient(self, u: Array, steepest: float) -> Array:
         """With no eigenvalue taken as more than `steepest` times smaller than the largest."""
@@ -145,12 +165,19 @@ class SingularValues(Kernel):
         return SumLargest(self.rows if self.nuclear else 1, absolute=True)
 
     def _values(self, u: Array) -> Array:
-        return np.linalg.svd(_finite(u).reshape(len(u), self.rows, -1), compute_uv=False)
+        return values_of(self._matrices(u), False)
 
     def _mapped(self, u: Array, change: Any) -> Array:
-        matrices = _finite(u).reshape(len(u), self.rows, -1)
-        left, values, right = np.linalg.svd(matrices, full_matrices=False)
-        return _rebuild(left, change(values), right)
+        return _mapped(spectrum_of(self._matrices(u), False), change)
+
+    def _matrices(self, u: Array) -> Array:
+        return _finite(u).reshape(len(u), self.rows, -1)
+
+    def _shrunk(self, v: Array, change: Any) -> Array:
+        return shrunk(self._matrices(v), False, change).reshape(v.shape)
+
+    def work(self, width: int) -> float:
+        return 2 * _EIGEN_WORK * self.rows * self.columns * min(self.rows, self.columns)
 
     def value(self, u: Array) -> Array:
         return _spoil(self._outer.value(self._values(u)), u)
@@ -163,10 +190,10 @@ class SingularValues(Kernel):
         return self._outer.at_kink(self._values(u), tolerance)
 
     def prox(self, v: Array, step: Array) -> Array:
-        return self._mapped(v, lambda values: self._outer.prox(values, step))
+        return self._shrunk(v, lambda values: self._outer.prox(values, step))
 
     def project(self, v: Array, level: Array) -> Array:
-        return self._mapped(v, lambda values: np.minimum(values, level))
+        return self._shrunk(v, lambda values: np.minimum(values, level))
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         matrix = cp.reshape(u, (self.rows, self.columns), order="C")

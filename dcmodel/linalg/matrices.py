@@ -42,6 +42,8 @@ class _Recent:
 class Matrix:
     """A dense or compressed sparse matrix. It is shared, and never copied or changed."""
 
+    is_implicit = False  # its `array` is built only if someone asks for it
+
     def __init__(self, array: Sparse) -> None:
         compressed = isinstance(array, np.ndarray) or array.format in ("csr", "csc")
         self._array = array if compressed else array.tocsr()
@@ -120,6 +122,8 @@ class Matrix:
 
 class RepeatedMatrix(Matrix):
     """The map X -> M @ X (or X -> X @ M') on flattened X, without its Kronecker product."""
+
+    is_implicit = True
 
     def __init__(self, factor: Matrix, copies: int, on_left: bool) -> None:
         self._factor, self._copies, self._on_left = factor, copies, on_left

@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcmodel.errors import DCError
 from dcmodel.kernels.elementwise import Kink, Square
@@ -136,10 +135,7 @@ class _OfQuadraticForms(_Tangents):
 
     def give(self, weights: Array, scale: float) -> Sparse:
         assert isinstance(self.node.kernel, QuadraticForm)
-        matrix = self.node.kernel.matrix.array
-        return (
-            2 * weights[0] * matrix if weights.size == 1 else sp.kron(np.diag(2 * weights), matrix)
-        )
+        return self.node.kernel.repeated(2 * weights)
 
     def change(self, weights: Array, moves: Array, forces: Array, noise: float) -> None:
         self._away = self._away + moves.reshape(self.u.shape) * (weights > 0)[:, None]
@@ -240,7 +236,10 @@ class Minorant:
             given = point.args[index], point.z[node.outputs], slopes, self.sizes.spans[index]
             self._tangents.append(_kind(node)(node, *given))
         self._measure()
-        self._first_forces = self._forces()
+
+    @cached_property
+    def _first_forces(self) -> Array:
+        return self._forces()
 
     def _measure(self) -> None:
         self._tangent = self._point.choosing(dict(enumerate(t.slopes for t in self._tangents)))
@@ -304,12 +303,28 @@ class Minorant:
                 break
         return Loss(total if total < math.inf else math.inf, nearby)
 
+    def decrease(self, proximal: Array) -> float:
+        """A bound on what a step can gain on the convex model, with these proximal weights.
+
+        A subtracted kink may have a subgradient from nearby, and its error there counts too.
+        """
+        slope = self._adjoint[: proximal.size]
+        return self._spent() + float(
+            np.fmin(self._absorption_costs(slope), slope**2 / (2 * proximal)).sum()
+        )
+
+    @property
+    def priced_violation(self) -> float:
+        """What the point may have gained by breaking rows."""
+        (above, level), (prices, signed) = self.values, self.duals
+        return float(prices @ np.maximum(above, 0.0) + np.abs(signed) @ np.abs(level))
+
     def _spent(self) -> float:
         spent = self._excess
         for duals, values in zip(self.duals, self.values, strict=True):
             spent -= duals[duals != 0] @ values[duals != 0]
         for tangents in self._tangents:
-            weights = self._rows_weights(tangents)
+            weights = np.abs(self._adjoint[tangents.node.outputs])
             spent += weights[weights > 0] @ tangents.gaps()[weights > 0]
         return float(spent)
 

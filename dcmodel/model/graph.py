@@ -72,6 +72,16 @@ class Graph:
             args.append(u)
         return Point(self, z, args)
 
+    def partly_at(self, x: Array, indices: Sequence[int]) -> Point:
+        """As `at`, for the listed nodes alone. The others have no argument, and zero values."""
+        z, args = np.zeros(self.size), [np.zeros((0, node.width)) for node in self.nodes]
+        z[: self.n] = x
+        for index in indices:
+            node = self.nodes[index]
+            args[index] = node.arg(z).reshape(-1, node.width)
+            z[node.outputs] = node.kernel.value(args[index])
+        return Point(self, z, args)
+
     def needed_by(self, outputs: Array) -> Array:
         """A mask of the entries of z that the masked outputs depend on."""
         needed = outputs.copy()
@@ -133,10 +143,13 @@ class Point:
         """The derivative of weights @ z in every entry of z; the first n are the gradient."""
         adjoint = weights.copy()
         for index in range(len(self.args) - 1, -1, -1):
-            node = self.graph.nodes[index]
-            pulled = adjoint[node.outputs, None] * self.kernel_gradient(index)
-            node.arg.linear.add_transposed(adjoint, pulled.ravel())
+            self.pull_back(index, adjoint[self.graph.nodes[index].outputs], adjoint)
         return adjoint
+
+    def pull_back(self, index: int, weights: Array, out: Array) -> None:
+        """Add the derivative of weights @ (a node's outputs) in what the node reads."""
+        pulled = weights[:, None] * self.kernel_gradient(index)
+        self.graph.nodes[index].arg.linear.add_transposed(out, pulled.ravel())
 
     def gradient(self, weights: Array) -> Array:
         return self.adjoint(weights)[: self.graph.n]

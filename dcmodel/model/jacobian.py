@@ -21,15 +21,40 @@ class Jacobian:
     def __init__(self, point: Point, columns: Array) -> None:
         self._point, self._columns = point, columns
         self._is_small = point.z.size * columns.size <= _SMALL
+        self._known: dict[int, Sparse] = {}
 
     def of(self, form: Form) -> Sparse:
         """Dense if it is small or the form's data are, and sparse otherwise."""
         linear = form.linear
         if self._is_small:
             return linear.dot(self._dense)
-        if form.level:
-            return as_sparse(linear, self._point.z.size) @ self._sparse
-        return self._restricted(linear)
+        if not form.level:
+            return self._restricted(linear)
+        # Only the nodes that the form reads are differentiated, and a dense one stays dense.
+        matrix, n, count = (
+            as_sparse(linear, self._point.z.size),
+            self._point.x.size,
+            self._columns.size,
+        )
+        total = matrix[:, :n][:, self._columns]
+        for index, node in enumerate(self._point.graph.nodes):
+            if (reads := matrix[:, node.outputs]).nnz:
+                part = reads @ self._of_outputs(index)
+                total = part if not total.size else total + part
+        return total if total.size else sp.csr_array((form.size, count))
+
+    def _of_outputs(self, index: int) -> Sparse:
+        if index not in self._known:
+            node = self._point.graph.nodes[index]
+            pulled = scale_rows(self.of(node.arg), self._point.kernel_gradient(index).ravel())
+            if node.width > 1:
+                starts = np.arange(0, node.arg.size + 1, node.width)
+                pulled = (
+                    sp.csr_array((np.ones(node.arg.size), np.arange(node.arg.size), starts))
+                    @ pulled
+                )
+            self._known[index] = pulled
+        return self._known[index]
 
     def _restricted(self, linear: Linear) -> Sparse:
         n, count = self._point.x.size, self._columns.size
@@ -56,19 +81,8 @@ class Jacobian:
         whole = np.zeros((point.z.size, count))
         whole[self._columns, np.arange(count)] = 1.0
         for index, node in enumerate(point.graph.nodes):
+            if not point.args[index].size:  # it was not evaluated
+                continue
             moves = node.arg.linear.dot(whole).reshape(node.rows, node.width, count)
             whole[node.outputs] = np.einsum("ij,ijk->ik", point.kernel_gradient(index), moves)
-        return whole
-
-    @cached_property
-    def _sparse(self) -> Sparse:
-        point = self._point
-        whole = sp.eye_array(point.x.size, format="csr")[:, self._columns]
-        for index, node in enumerate(point.graph.nodes):
-            moves = as_sparse(node.arg.linear, node.start) @ whole
-            pulled = scale_rows(moves, point.kernel_gradient(index).ravel())
-            starts = pulled.indptr[:: node.width]
-            rows = sp.csr_array((pulled.data, pulled.indices, starts), (node.rows, whole.shape[1]))
-            rows.sum_duplicates()
-            whole = sp.vstack([whole, rows], format="csr")
         return whole

@@ -22,6 +22,7 @@ from dcmodel.model.graph import Graph, Node, Point
 _CANCELLED = 1e-14  # a weight, as a share of the terms that add up to it
 
 _ROUNDING = 2 * EPSILON
+_ENTRY_WORK = 20  # an entry of z passes through several array operations
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,13 @@ class Model:
     @cached_property
     def curvature(self) -> Curvature:
         return Curvature(self.graph)
+
+    @cached_property
+    def work(self) -> float:
+        """Roughly, the multiplications that take as long as one evaluation of everything."""
+        forms = [self.inequalities.form, self.equalities.form, *(n.arg for n in self.graph.nodes)]
+        inside = sum(node.rows * node.kernel.work(node.width) for node in self.graph.nodes)
+        return sum(form.linear.entries for form in forms) + _ENTRY_WORK * self.graph.size + inside
 
     def value_at(self, point: Point) -> float:
         """The objective. NaN, which means outside a domain, is reported as infinity."""

@@ -57,6 +57,12 @@ class JointProx:
             mask[block.cols] = True
         return mask
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a block does more than pass over its entries, as a matrix factorisation does."""
+        kernels = (getattr(block, "kernel", None) for block in self.blocks)
+        return any(kernel is not None and kernel.work(2) > 0 for kernel in kernels)
+
     def value(self, x: Array) -> float:
         """The taken terms, whether or not x is in the sets."""
         total = self.separable.value(x) + self.constant

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from dcmodel.errors import OutOfTime, StepFailed
+from dcmodel.escapes.budget import Budget
 from dcmodel.escapes.surroundings import Surroundings
 from dcmodel.linalg.arrays import Array
 from dcmodel.solving.attempt import Attempt, Event, Step
@@ -19,8 +20,13 @@ _MOST_ESCAPES = 200
 _MOST_FRUITLESS_EXITS = 3
 
 
-def _surroundings(attempt: Attempt) -> Surroundings:
-    return Surroundings(attempt.landscape, attempt.run, attempt.settings, attempt.generic)
+def _budget(attempt: Attempt) -> Budget:
+    return Budget(attempt.problem, attempt.monitor.passes, len(attempt.monitor.records))
+
+
+def _surroundings(attempt: Attempt, budget: Budget | None = None) -> Surroundings:
+    budget = budget or _budget(attempt)
+    return Surroundings(attempt.landscape, attempt.run, attempt.settings, attempt.generic, budget)
 
 
 def _may_be_lower(attempt: Attempt) -> bool:
@@ -54,18 +60,21 @@ def _restart(attempt: Attempt) -> None:
 
 def _escape(attempt: Attempt) -> None:
     """Move to lower critical points while there are any."""
+    budget = _budget(attempt)
     try:
         with attempt.monitor.journal.running("search for an escape"):
             for _ in range(_MOST_ESCAPES):
-                if not _escape_once(attempt):
+                before = attempt.monitor.passes
+                if not _escape_once(attempt, budget):
                     return
+                budget.earn(attempt.monitor.passes - before)
     except OutOfTime:
         attempt.note(Event.ESCAPE_TIMED_OUT)
 
 
-def _escape_once(attempt: Attempt) -> bool:
+def _escape_once(attempt: Attempt, budget: Budget) -> bool:
     """Whether it reached another certified point."""
-    around, on_prox_path = _surroundings(attempt), attempt.problem.is_prox_simple
+    around, on_prox_path = _surroundings(attempt, budget), attempt.problem.is_prox_simple
     leads = attempt.run.objective < attempt.bar
     lower = _examine(attempt, around) if leads else None
     # A search has moved coordinates before its run, and subproblems cost too much.

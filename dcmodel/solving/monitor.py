@@ -41,7 +41,7 @@ class Monitor:
         self._start: Array | None = None
         # Takes an iterate of the model being solved, which may be a transformed one, to the user's.
         self.restore: Callable[[Iterate], Iterate] = _unchanged
-        self.journal = Journal()
+        self.journal, self.passes = Journal(), 0.0
         self.latest: Iterate | None = None
         self.best: Iterate | None = None  # the lowest of those that are feasible within `tol`
         self._least, self._tol = math.inf, tol
@@ -58,6 +58,7 @@ class Monitor:
         """Note an iterate, and say whether a watcher asks to stop."""
         self.latest = iterate = self.restore(iterate)
         self.journal.count_iteration()
+        self.passes += iterate.passes
         if infeasibility <= self._tol and objective <= self._least:
             self.best, self._least = iterate, objective
         seconds = time.perf_counter() - self._began

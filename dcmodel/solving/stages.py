@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from dcmodel.certificate.certificate import Certificate, violation_at
 from dcmodel.errors import DCError, OutOfTime
+from dcmodel.linalg import spectra
 from dcmodel.linalg.arrays import Array
 from dcmodel.settings import Iterate
 from dcmodel.solving import status
@@ -74,6 +75,7 @@ class Outcome:
 def solve_start(attempt: Attempt) -> Outcome:
     problem, monitor, start = attempt.problem, attempt.monitor, attempt.start
     attempt.settings = settings = replace(attempt.settings, answers=monitor.journal.answers)
+    spectra.forget()
     try:
         attempt.through(STAGES).untransform()
     except KeyboardInterrupt:  # between runs, which catch their own

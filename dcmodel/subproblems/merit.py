@@ -30,6 +30,13 @@ _LEAST_SIZE = 0.1  # of a variable in the metric, as a share of its natural size
 _CHOSEN_VIOLATION, _ENTRY_VIOLATION = 1e3, 100
 
 
+def metric_of(model: Model, sizes: Sizes, units: Array) -> Array:
+    """Proximal weights under which moving x by its own size costs the objective's size."""
+    own = np.maximum(sizes.x, _LEAST_SIZE * natural_sizes(model))
+    lengths = np.maximum(own, units * np.median(own / units))
+    return sizes.objective / (own.size * lengths**2)
+
+
 class Visit:
     """A point, with the facts about it that a step needs."""
 
@@ -58,11 +65,7 @@ class Visit:
 
     @cached_property
     def metric(self) -> Array:
-        """Proximal weights under which moving x by its own size costs the objective's size."""
-        units = self._merit.units
-        sizes = np.maximum(self.sizes.x, _LEAST_SIZE * natural_sizes(self._model))
-        lengths = np.maximum(sizes, units * np.median(sizes / units))
-        return self.sizes.objective / (self.x.size * lengths**2)
+        return metric_of(self._model, self.sizes, self._merit.units)
 
 
 class Merit:

@@ -21,12 +21,15 @@ from dcmodel.translation.values import (
     Shape,
     Value,
     concatenated,
+    is_affine,
     rows_along,
     side_by_side,
     total,
 )
 
 Rule = Callable[..., Value]
+
+_MANY_HINGES = 50  # fewer save nothing, and as a maximum no terms cancel
 
 
 def of_entries(kernel: Kernel, sign: float = 1.0) -> Rule:
@@ -82,12 +85,21 @@ def kl_divergence(b: Builder, e: Expression, u: Value, v: Value) -> Value:
     return total([entropy, v.broadcast(e.shape), u.broadcast(e.shape).scaled(-1.0)])
 
 
+def _is_one_hinge(u: Value, v: Value) -> bool:
+    """Whether max(u, v) is better as v + pos(u - v): a quantile loss then has half the rows."""
+    if u.is_complex or v.is_complex or not (is_affine(u) and is_affine(v)):
+        return False
+    return u.size >= _MANY_HINGES and np.array_equal(u.form.linear.cols, v.form.linear.cols)
+
+
 def _largest_of(b: Builder, args: Sequence[Value], shape: Shape, sign: float) -> Value:
     """sign * maximum(sign * args)."""
     constants = [sign * arg.array for arg in args if isinstance(arg, Known)]
     floor = np.broadcast_to(reduce(np.maximum, constants, np.array(-np.inf)), shape)
     rest = [arg.broadcast(shape).scaled(sign) for arg in args if not isinstance(arg, Known)]
     bounded = not np.isneginf(floor).all()
+    if len(rest) == 2 and not bounded and _is_one_hinge(*rest):
+        return total([rest[1], b.entrywise(Pos(), rest[0].minus(rest[1]))]).scaled(sign)
     if len(rest) > 1:
         return b.entrywise(SumLargest(1), *rest, *[Known(floor)] * bounded).scaled(sign)
     if not bounded:

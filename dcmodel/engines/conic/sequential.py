@@ -11,7 +11,7 @@ import numpy as np
 from dcmodel.engines.conic.sqp import model_hessian
 from dcmodel.errors import Failure, ProvedInfeasible, StepFailed
 from dcmodel.linalg.arrays import TINY, Array, largest
-from dcmodel.settings import Iterate
+from dcmodel.settings import SUBPROBLEM, Iterate
 from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import CLOSEST, LocalModel, Step, Terms
 from dcmodel.subproblems.merit import Merit, Visit
@@ -67,6 +67,7 @@ _RELIEF_HEADROOM, _LEAST_RELIEF_FACTOR = 3, 0.03
 # Raising penalties faster than the schedule does.
 _STALLED_PROMISE, _STALLED_GROWTH = 1e-4, 10.0
 _SHORT_ZOOM, _DOMINANT_STRENGTH, _HURRIED_GROWTH = 0.02, 30, 2.0
+_SOLVES_PER_STEP = 2  # about, with those that are corrected or turned down
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,12 @@ class Descent:
             infeasible = largest(here.relative)
             residual = max(_PROMISE_IN_RESIDUAL * promise, _VIOLATION_IN_RESIDUAL * infeasible)
             yield Iterate(
-                here.x, residual, here.objective, step.multipliers, infeasibility=infeasible
+                here.x,
+                residual,
+                here.objective,
+                step.multipliers,
+                infeasibility=infeasible,
+                passes=_SOLVES_PER_STEP * SUBPROBLEM,
             )
             self._rising = raised = self._raise_penalties(here, step, promise)
             if raised:

@@ -1,0 +1,148 @@
+"""The augmented Lagrangian method with semismooth Newton steps (Li, Sun and Toh).
+
+Where the terms are piecewise linear, a step is a solve on the active set. So it finds the last
+digits, which ADMM is slow to.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.engines.splitting.state import Copy, State
+from dcmodel.limits import Deadline
+from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.maps import Block
+from dcmodel.linalg.matrices import Matrix
+from dcmodel.linalg.systems import Map, Part, Solver
+
+_FIRST_BOOST, _MOST_BOOST = 5.0, 1e5  # penalties, as multiples of ADMM's
+# (most Newton steps in a round, the growth of the penalties after it)
+_GROWTH = ((2, 10.0), (5, 4.0), (10, 2.0))
+_MOST_STEPS = 15  # in one round
+_INEXACTNESS = 0.02  # the decrease that a round may leave, relative to its change in the forces
+_DAMPING, _LEAST_DAMPING = 1e-4, 1e-12  # relative to the stiffness, before and after the boost
+_SEARCH_STEPS, _FLAT = 12, 0.1  # the share of its slope that a line search may leave
+
+
+class NoJacobian(Exception):
+    """A prox has no known derivative."""
+
+
+class Newton:
+    def __init__(self, state: State, deadline: Deadline) -> None:
+        self._state, self._deadline, self.boost = state, deadline, _FIRST_BOOST
+        self._kept: tuple[tuple[int, float], list[Array], Solver] | None = None
+        self.steps = self.factorisations = 0
+
+    def advance(self) -> None:
+        """One round: minimise the augmented Lagrangian in x, and update the forces."""
+        state, boost = self._state, self.boost
+        share = max(_DAMPING / boost, _LEAST_DAMPING * boost)
+        self._damping = state.damping + share * state.stiffness(equalities=False)
+        self._steps = [copy.step / boost for copy in state.copies]
+        move = state.x - state.sweep.x
+        smooth = state.sweep.slope + state.system.times(move) + self._damping * move
+        shifted = [
+            copy.centre + copy.moves(move) + step * copy.y
+            for copy, step in zip(state.copies, self._steps, strict=True)
+        ]
+        first = self.steps
+        for _ in range(_MOST_STEPS):
+            self._deadline.check()
+            solve, forces = self._linearised(shifted)
+            gradient, change = smooth.copy(), 0.0
+            for copy, force, step in zip(state.copies, forces, self._steps, strict=True):
+                copy.push(force, gradient)
+                change += float((force - copy.y) ** 2 @ step)
+            direction = solve(-gradient, np.zeros(move.size))
+            if not (slope := float(gradient @ direction)) < 0:
+                break
+            bent = state.system.times(direction) + self._damping * direction
+            moves = [copy.moves(direction) for copy in state.copies]
+            length, left = _search(
+                self._slopes(float(smooth @ direction), float(bent @ direction), shifted, moves),
+                slope,
+            )
+            move, smooth = move + length * direction, smooth + length * bent
+            shifted = [u + length * du for u, du in zip(shifted, moves, strict=True)]
+            self.steps += 1
+            if length == 1 and (abs(left) <= -1e-9 * slope or -slope <= _INEXACTNESS * change):
+                break
+        state.x = state.sweep.x + move
+        for copy, u, step in zip(state.copies, shifted, self._steps, strict=True):
+            copy.z = copy.prox.prox(u, step)
+            copy.y = (u - copy.z) / step
+        growth = next((growth for most, growth in _GROWTH if self.steps - first <= most), 1.0)
+        self.boost = min(growth * boost, _MOST_BOOST)
+
+    def _slopes(
+        self, first: float, bend: float, shifted: list[Array], moves: list[Array]
+    ) -> Callable[[float], float]:
+        """The slope along a direction, as a function of the step's length."""
+        given = list(zip(self._state.copies, shifted, moves, self._steps, strict=True))
+
+        def slope(length: float) -> float:
+            total = first + length * bend
+            for copy, u, du, step in given:
+                ahead = u + length * du
+                total += (ahead - copy.prox.prox(ahead, step)) @ (du / step)
+            return float(total)
+
+        return slope
+
+    def _linearised(self, shifted: list[Array]) -> tuple[Solver, list[Array]]:
+        """A solver with the generalised Hessian, which is kept while that stays, and the forces."""
+        state, forces, weights, parts = self._state, [], [], []
+        for copy, u, step in zip(state.copies, shifted, self._steps, strict=True):
+            z, jacobian = copy.prox.linearised(u, step)
+            if jacobian is None:
+                raise NoJacobian
+            forces.append((u - z) / step)
+            weights.append((1 - jacobian.diagonal) / step)
+            parts += copy.parts(weights[-1])
+            if jacobian.coefficients.size:
+                parts.append(_along(copy, jacobian.vectors, -jacobian.coefficients))
+                weights.append(np.full(1, np.nan))  # never equal, since the vectors turn
+        key = state.version, self.boost
+        if self._kept is None or self._kept[0] != key or not _same(self._kept[1], weights):
+            self._kept = key, weights, state.system.solver(self._damping, parts, False)
+            self.factorisations += 1
+        return self._kept[2], forces
+
+
+def _same(first: list[Array], second: list[Array]) -> bool:
+    return len(first) == len(second) and all(map(np.array_equal, first, second))
+
+
+def _along(copy: Copy, vectors: Array, weights: Array) -> Part:
+    """The part of the Hessian along some combinations of a copy's entries."""
+    used = np.flatnonzero(weights)
+    combinations, n = sp.csr_array(vectors.T)[used], copy.maps[0].n
+    pieces = [
+        (combinations[:, entries], each)
+        for entries, each in zip(copy.pieces, copy.maps, strict=True)
+    ]
+    rows = [part @ each.matrix for part, each in pieces if part.nnz]
+    matrix = sum(rows[1:], rows[0]) if rows else sp.csr_array((used.size, n))
+    return Part(Map(Block(Matrix(matrix), np.arange(n)), n), weights[used])
+
+
+def _search(slope_at: Callable[[float], float], first: float) -> tuple[float, float]:
+    """A length, at most one, that leaves little of a convex function's slope, and that slope."""
+    low, low_slope, high = 0.0, first, 1.0
+    length, slope = 1.0, (high_slope := slope_at(1.0))
+    if slope <= -_FLAT * first * _FLAT:
+        return length, slope
+    for _ in range(_SEARCH_STEPS):
+        length = low + (high - low) * low_slope / (low_slope - high_slope)
+        if abs(slope := slope_at(length)) <= -_FLAT * first:
+            break
+        # Halving the other end's slope keeps that end from standing still.
+        if slope < 0:
+            low, low_slope, high_slope = length, slope, high_slope / 2
+        else:
+            high, high_slope, low_slope = length, slope, low_slope / 2
+    return length, slope

@@ -1,0 +1,193 @@
+"""The convex model being solved, and the primal and dual points that both of its methods move.
+
+The model is slope @ d + d' P d / 2 + h(x) + outer(u), with d = x - centre and u affine in d.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dcmodel.engines.splitting.lifting import Lifting
+from dcmodel.engines.splitting.plan import Plan
+from dcmodel.engines.splitting.sweep import Sweep
+from dcmodel.errors import Failure, StepFailed
+from dcmodel.linalg.arrays import Array, rms
+from dcmodel.linalg.maps import Pick
+from dcmodel.linalg.systems import Map, Part, System
+from dcmodel.model.model import Multipliers
+from dcmodel.prox.joint import JointProx
+
+_FIRST_MOVE = 0.2  # the share of its size by which x is first expected to move
+_STIFF = 1e3  # an equality's penalty, over the stiffness of the rest
+
+
+class Copy:
+    """A copy z of some affine values u, on which `prox` acts, with the force y that holds it.
+
+    `rho` is each entry's penalty, and zero for one that nothing acts on.
+    """
+
+    def __init__(
+        self, prox: JointProx, pieces: Sequence[slice], maps: list[Map], centre: Array
+    ) -> None:
+        self.prox, self.pieces, self.maps, self.centre = prox, pieces, maps, centre
+        self.z, self.y = centre.copy(), np.zeros(centre.size)
+        self.set_penalties(np.ones(centre.size))
+
+    def set_penalties(self, rho: Array) -> None:
+        self.step = self.prox.uniform(1 / np.where(rho > 0, rho, 1.0))
+        self.rho = (rho > 0) / self.step
+
+    def moves(self, d: Array) -> Array:
+        if len(self.maps) == 1:
+            return self.maps[0].linear.dot(d)
+        return np.concatenate([each.linear.dot(d) for each in self.maps])
+
+    def push(self, forces: Array, out: Array) -> None:
+        for entries, each in zip(self.pieces, self.maps, strict=True):
+            each.linear.add_transposed(out, forces[entries])
+
+    def parts(self, weights: Array) -> list[Part]:
+        return [Part(each, weights[at]) for at, each in zip(self.pieces, self.maps, strict=True)]
+
+    def multipliers(self) -> Multipliers:
+        return self.prox.multipliers(self.z + self.step * self.y, self.step)
+
+
+class State:
+    def __init__(self, plan: Plan, x: Array) -> None:
+        self._plan, self.problem, self.x = plan, plan.problem, x
+        self.sweep = Sweep(plan, x, None)
+        self._check()
+        self.lifting = lifting = Lifting(plan, self.sweep.weights)
+        self._maps: dict[int, Map] = {}
+        self.system = self._system()
+        self.direct = self.outer = None
+        if h := self.problem.h:
+            whole = Map(Pick(np.arange(x.size), np.ones(x.size)), x.size)
+            self.direct = Copy(h, [slice(None)], [whole], x)
+        if lifting.size:
+            linears, values = zip(*(piece.at(self.sweep) for piece in lifting.pieces), strict=True)
+            pieces, maps = (
+                [p.entries for p in lifting.pieces],
+                [Map(each, x.size) for each in linears],
+            )
+            self.outer = Copy(self._outer_prox(), pieces, maps, np.concatenate(values))
+        self.copies = [copy for copy in (self.direct, self.outer) if copy is not None]
+        self.damping = np.zeros(x.size)  # the weight of a proximal term about the centre
+        self.version = 0  # it changes whenever a factorisation goes out of date
+        self._first_penalties()
+
+    def _check(self) -> None:
+        if not np.isfinite(self.sweep.slope).all():
+            raise StepFailed(Failure.NOT_FINITE)
+
+    def _outer_prox(self) -> JointProx:
+        if (found := self.lifting.prox(self.sweep.weights)) is None:
+            raise StepFailed(Failure.NO_JOINT_PROX)
+        return found
+
+    def _system(self) -> System:
+        parts = []
+        for index, weights in self.sweep.bends.items():
+            if weights.any():
+                if index not in self._maps or self._plan.nodes[index].arg.level:
+                    self._maps[index] = Map(self.sweep.tangent(index), self.x.size)
+                parts.append(Part(self._maps[index], self.sweep.bend(index)))
+        return System(self.x.size, parts)
+
+    def sweep_at_x(self) -> Sweep:
+        return Sweep(self._plan, self.x, self.lifting.lifted)
+
+    def recentre(self, sweep: Sweep) -> None:
+        """Take the model at another point. The copies and their forces stay."""
+        before, self.sweep, nodes = self.sweep, sweep, self._plan.nodes
+        self._check()
+        if sweep.bends.keys() != before.bends.keys() or any(
+            nodes[index].arg.level or not np.array_equal(weights, before.bends[index])
+            for index, weights in sweep.bends.items()
+        ):
+            self.system, self.version = self._system(), self.version + 1
+        if self.direct is not None:
+            self.direct.centre = sweep.x
+        if (outer := self.outer) is not None:
+            for place, piece in enumerate(self.lifting.pieces):
+                linear, outer.centre[piece.entries] = piece.at(sweep)
+                if linear is not outer.maps[place].linear:
+                    outer.maps[place], self.version = Map(linear, self.x.size), self.version + 1
+            if not np.array_equal(sweep.weights, before.weights):
+                outer.prox = self._outer_prox()
+
+    def _first_penalties(self) -> None:
+        """Such that a typical move meets a force like the terms' own."""
+        problem, units = self.problem, self.problem.units
+        move = _FIRST_MOVE * problem.extent(self.x)
+        slopes = [copy.prox.slope_sizes() for copy in self.copies]
+        squares = self.sweep.slope**2
+        for copy, sizes in zip(self.copies, slopes, strict=True):
+            for part in copy.parts(sizes**2):
+                part.add_diagonal(squares)
+        stiffness = rms(np.sqrt(squares) * units) / move + float(
+            np.mean(self.system.diagonal * units**2)
+        )
+        self.least_stiffness = (stiffness or 1.0) / units**2
+        for copy, sizes in zip(self.copies, slopes, strict=True):
+            lengths = np.sqrt(np.concatenate([m.linear.row_squares(units**2) for m in copy.maps]))
+            lengths[lengths == 0] = lengths.max() or 1.0
+            rho = np.where(sizes > 0, sizes / (move * lengths), (stiffness or 1.0) / lengths**2)
+            if copy is self.direct:
+                h = copy.prox
+                rho *= (sizes > 0) | h.coupled | (h.lower > -np.inf) | (h.upper < np.inf)
+            copy.set_penalties(rho)
+        self.stiffen_equalities()
+
+    def stiffness(self, equalities: bool = True) -> Array:
+        """About the diagonal of the matrix that ADMM solves with."""
+        diagonal = self.system.diagonal + self.damping
+        for copy in self.copies:
+            rho = copy.rho.copy()
+            if copy is self.outer and not equalities:
+                rho[self.lifting.equalities] = 0.0
+            for part in copy.parts(rho):
+                part.add_diagonal(diagonal)
+        return np.where(diagonal > 0, diagonal, self.least_stiffness)
+
+    def stiffen_equalities(self) -> None:
+        """Their copy cannot move, so they can all but hold in every linear solve."""
+        outer, entries = self.outer, self.lifting.equalities
+        if outer is not None and entries.stop > entries.start:
+            rho, give = outer.rho.copy(), 1 / self.stiffness(equalities=False)
+            rho[entries] = _STIFF / outer.maps[-1].linear.row_squares(give)
+            outer.set_penalties(rho)
+        self.version += 1
+
+    def lifted_change(self, move: Array) -> float:
+        """What a move adds to those lifted terms whose weights or maps belong to this model."""
+        total, plan, outer = 0.0, self._plan, self.outer
+        for place, piece in enumerate(self.lifting.terms):
+            if outer is not None and piece.node in plan.swept:
+                node, u = plan.nodes[piece.node], outer.centre[piece.entries]
+                ends = (u + outer.maps[place].linear.dot(move), u)
+                after, before = (node.kernel.value(end.reshape(-1, node.width)) for end in ends)
+                total += self.sweep.weights[node.start + piece.rows] @ (after - before)
+        return total
+
+    def unbalanced(self) -> Array:
+        """The force left on x, once the model has been taken there."""
+        force = self.sweep.slope.copy()
+        for copy in self.copies:
+            copy.push(copy.y, force)
+        return force
+
+    def answer(self) -> Array:
+        """x, on the kinks and in the sets of h."""
+        return (
+            self.x if self.direct is None else np.where(self.direct.rho > 0, self.direct.z, self.x)
+        )
+
+    def multipliers(self) -> Multipliers:
+        direct, outer = (copy.multipliers() if copy else None for copy in (self.direct, self.outer))
+        forces = np.zeros(0) if self.outer is None else self.outer.y
+        return self.lifting.multipliers(self.sweep, direct, outer, forces)

@@ -1,0 +1,220 @@
+"""Solving with diag(d) + the sum of K' W K, in whichever way the structure makes cheapest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from dcmodel.linalg.arrays import Array, Sparse, dense, norm, scale_rows
+from dcmodel.linalg.factors import narrow_order
+from dcmodel.linalg.maps import Block, Linear, Pick, as_matrix
+
+_ALWAYS_DENSE, _MOST_DENSE = 130, 4000  # unknowns
+_LONG_ROW = 5.0  # times the root of the unknowns; the square of such a row would fill the matrix
+_NARROW = 4.0  # times that root: a mean bandwidth at which a sparse factor stays small
+_MOST_BORDER_ENTRIES = 5e7
+_MOST_EXPANDED = 200_000  # entries of a map that is held without its matrix
+_CG_STEPS, _CG_GAIN = 50, 0.03  # from a good guess, each solve cuts the residual to this share
+# Multiplications that take as long as one on a vector: in BLAS products, and in sparse factors.
+_PRODUCT_SPEED, _FILL_PER_ROOT = 20.0, 0.15
+
+# It takes the right side, and a guess that only an iterative one uses.
+Solver = Callable[[Array, Array], Array]
+
+
+class Map:
+    """A linear map of x, with its matrix in the forms that factorisations want."""
+
+    def __init__(self, linear: Linear, n: int) -> None:
+        self.linear, self.n = linear, n
+        self.is_implicit = (
+            isinstance(linear, Block)
+            and linear.matrix.is_implicit
+            and linear.entries > _MOST_EXPANDED
+        )
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        matrix = as_matrix(self.linear, self.n)
+        if isinstance(matrix, np.ndarray):
+            mostly_zero = self.n > _ALWAYS_DENSE and 10 * np.count_nonzero(matrix) < matrix.size
+            return sp.csr_array(matrix) if mostly_zero else matrix
+        return matrix.tocsr()
+
+    @cached_property
+    def long_rows(self) -> Array:
+        """A mask."""
+        if isinstance(self.matrix, np.ndarray):
+            return np.ones(len(self.matrix), dtype=bool)
+        return np.diff(self.matrix.indptr) > _LONG_ROW * math.sqrt(self.n)
+
+
+class Part(NamedTuple):
+    """K' W K. W is a vector for a diagonal, or a whole matrix."""
+
+    map: Map
+    weights: Sparse
+
+    def times(self, x: Array, out: Array) -> None:
+        """Add its product with x."""
+        moves = self.map.linear.dot(x)
+        forces = self.weights * moves if self.weights.ndim == 1 else self.weights @ moves
+        self.map.linear.add_transposed(out, forces)
+
+    def add_diagonal(self, out: Array) -> None:
+        """Add about its diagonal."""
+        weights = self.weights if self.weights.ndim == 1 else self.weights.diagonal()
+        self.map.linear.add_squares(out, weights)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return isinstance(self.map.linear, Pick) and self.weights.ndim == 1
+
+    def gram(self, rows: Array | None = None) -> Sparse:
+        """Its matrix, or for a diagonal W, that of the masked rows."""
+        K, W = self.map.matrix, self.weights
+        if W.ndim > 1:
+            return K.T @ (W @ K)
+        used = W != 0 if rows is None else rows & (W != 0)
+        if not used.all():
+            K, W = K[used], W[used]
+        if isinstance(K, np.ndarray) and (W > 0).all():
+            root = scale_rows(K, np.sqrt(W))
+            return root.T @ root  # NumPy forms only half of this
+        return K.T @ scale_rows(K, W)
+
+
+class System:
+    """The fixed parts of a family of matrices. What is learnt about their structure is kept."""
+
+    def __init__(self, n: int, fixed: Sequence[Part]) -> None:
+        self.n, self.fixed = n, [part for part in fixed if not part.is_diagonal]
+        self.own_diagonal = np.zeros(n)
+        for part in fixed:
+            if part.is_diagonal:
+                part.add_diagonal(self.own_diagonal)
+        self._is_narrow: bool | None = None
+        self.cost = 0.0  # of the latest factorisation, in multiplications on vectors
+
+    def times(self, x: Array) -> Array:
+        product = self.own_diagonal * x
+        for part in self.fixed:
+            part.times(x, product)
+        return product
+
+    @cached_property
+    def diagonal(self) -> Array:
+        whole = self.own_diagonal.copy()
+        for part in self.fixed:
+            part.add_diagonal(whole)
+        return whole
+
+    @cached_property
+    def _fixed_dense(self) -> Array:
+        return sum((dense(part.gram()) for part in self.fixed), np.zeros((self.n, self.n)))
+
+    def solver(self, diagonal: Array, parts: Sequence[Part], often: bool) -> Solver:
+        """For the fixed parts with these. `often` says that it will be used many times."""
+        diagonal = diagonal + self.own_diagonal
+        for part in parts:
+            if part.is_diagonal:
+                part.add_diagonal(diagonal)
+        added = [part for part in parts if not part.is_diagonal]
+        every, self.cost = [*self.fixed, *added], 0.0
+        if not every:
+            return lambda rhs, _: rhs / diagonal
+        if any(part.map.is_implicit for part in every):
+            return _iterative(diagonal, every, often)
+        if self.n > _ALWAYS_DENSE and (bordered := self._bordered(diagonal, every)):
+            return bordered
+        if self.n > _MOST_DENSE:
+            return _iterative(diagonal, every, often)
+        whole = self._fixed_dense + np.diag(diagonal)
+        for part in added:
+            whole += dense(part.gram())
+            self.cost += part.map.linear.entries * self.n / _PRODUCT_SPEED / 2
+        self.cost += self.n**3 / _PRODUCT_SPEED
+        if not often:
+            return lambda rhs, _: np.linalg.solve(whole, rhs)
+        inverse = _inverse(whole)
+        return lambda rhs, _: inverse @ rhs
+
+    def _bordered(self, diagonal: Array, parts: Sequence[Part]) -> Solver | None:
+        """A sparse factor, with Woodbury's formula for long rows; None if they would not pay."""
+        if any(isinstance(part.weights, np.ndarray) and part.weights.ndim > 1 for part in parts):
+            return None
+        long = [(p, p.map.long_rows & (p.weights != 0)) for p in parts if p.weights.ndim == 1]
+        count = sum(int(rows.sum()) for _, rows in long)
+        if count > min(0.6 * self.n, _MOST_DENSE) or count * self.n > _MOST_BORDER_ENTRIES:
+            return None
+        short = [p.gram(~p.map.long_rows) for p in parts if not p.map.long_rows.all()]
+        base = self._sparse_solver(diagonal, short) if short else lambda rhs: rhs / diagonal
+        if base is None or not count:
+            return base and (lambda rhs, _: base(rhs))
+        border = np.vstack(
+            [
+                dense(p.map.matrix if rows.all() else p.map.matrix[rows])
+                for p, rows in long
+                if rows.any()
+            ]
+        )
+        weights = np.concatenate([part.weights[rows] for part, rows in long])
+        solved = np.array([base(row) for row in border]) if short else border / diagonal
+        core = _inverse(solved @ border.T + np.diag(1 / weights))
+        self.cost += count**2 * (self.n + count) / _PRODUCT_SPEED
+        return lambda rhs, _: base(rhs - (core @ (solved @ rhs)) @ border)
+
+    def _sparse_solver(
+        self, diagonal: Array, grams: Sequence[Sparse]
+    ) -> Callable[[Array], Array] | None:
+        whole, root = sp.csc_array(sum(grams, sp.diags_array(diagonal))), math.sqrt(self.n)
+        if self._is_narrow is None:
+            self._is_narrow = narrow_order(whole)[1] <= _NARROW * root * self.n
+        if not self._is_narrow:
+            return None
+        self.cost += whole.nnz * max(_FILL_PER_ROOT * root, 1.0) * _PRODUCT_SPEED
+        try:
+            return qdldl.Solver(whole).solve
+        except (RuntimeError, ValueError):
+            raise np.linalg.LinAlgError from None
+
+
+def _inverse(matrix: Array) -> Array:
+    scale = np.abs(matrix.diagonal()) ** -0.5
+    return scale[:, None] * np.linalg.inv(scale[:, None] * matrix * scale) * scale
+
+
+def _iterative(diagonal: Array, parts: Sequence[Part], often: bool) -> Solver:
+    """Conjugate gradients. A solver that is used once has no guess, and must get further."""
+    scaling = diagonal.copy()
+    for part in parts:
+        part.add_diagonal(scaling)
+    scaling = np.abs(scaling)
+
+    def times(x: Array) -> Array:
+        product = diagonal * x
+        for part in parts:
+            part.times(x, product)
+        return product
+
+    def solve(rhs: Array, x: Array) -> Array:
+        residual = rhs - times(x)
+        goal, direction = _CG_GAIN ** (1 if often else 2) * norm(residual), residual / scaling
+        squares = residual @ direction
+        for _ in range(_CG_STEPS):
+            if norm(residual) <= goal:
+                break
+            product = times(direction)
+            length = squares / (direction @ product)
+            x, residual = x + length * direction, residual - length * product
+            squares, before = residual @ (residual / scaling), squares
+            direction = residual / scaling + squares / before * direction
+        return x
+
+    return solve
