@@ -13,6 +13,7 @@ from dcmodel.decomposition.parts import Decomposition
 from dcmodel.kernels.elementwise import NegEntropy, Power
 from dcmodel.kernels.kernel import REALS, Kernel
 from dcmodel.linalg.arrays import Array, generic_vector, largest, rms
+from dcmodel.linalg.maps import triples_from
 from dcmodel.model.graph import Node, Point
 from dcmodel.model.model import Model
 
@@ -27,7 +28,7 @@ def subtracted_entries(model: Model) -> Array:
     raises, lowers = model.weights > 0, model.weights < 0
     for node in reversed(model.graph.nodes):
         if node.arg.level:
-            rows, cols, values = node.arg.linear.triples()
+            rows, cols, values = triples_from(node.arg.linear, model.n)
             output, used = node.start + rows // node.width, values != 0
             trend = node.directions[rows % node.width] * values
             along, against = used & (trend >= 0), used & (trend <= 0)

@@ -16,7 +16,9 @@ from dcmodel.model.model import Model
 # Singular values relative to the largest: nearly dependent columns, and exactly dependent ones.
 _NEARLY, _EXACTLY = 1e-4, 16 * EPSILON
 _MOST_WORK = 1e9  # multiplications in the factorisation
-_MOST_WORK_ON_A_WHIM = 2e8  # where nothing suggests a fault
+# Where nothing suggests a fault and steps are cheap, the check gets so many passes over the model.
+_PASSES_ON_A_WHIM, _FREE_WORK, _MOST_WORK_ON_A_WHIM = 300, 3e7, 2e8
+_LARGE_WORK = 2e4
 _LEAST_MOVE = 1e-12  # relative to x, for data that are fitted exactly
 _SLACK = 10.0  # a row this many moves from zero begins to count for less
 _LEAST_SHARE = 1e-10  # so that only a direction that no row sees is dropped
@@ -66,11 +68,11 @@ def _is_affordable(model: Model, forms: list[Form], most: float) -> bool:
 
 def has_nearly_dependent_columns(problem: Decomposition, suspected: bool) -> bool:
     """False also if it costs too much to tell."""
-    model, cheap_steps = problem.model, problem.is_prox_simple and not suspected
+    model, most = problem.model, _MOST_WORK
+    if not suspected and (problem.is_prox_simple or model.work >= _LARGE_WORK):
+        most = min(max(_PASSES_ON_A_WHIM * model.work, _FREE_WORK), _MOST_WORK_ON_A_WHIM)
     forms = [form for form in _forms(model) if not isinstance(form.linear, Pick)]
-    if not forms or not _is_affordable(
-        model, forms, _MOST_WORK_ON_A_WHIM if cheap_steps else _MOST_WORK
-    ):
+    if not forms or not _is_affordable(model, forms, most):
         return False
     rows = _rows(model, forms)
     rows = rows[np.count_nonzero(rows, axis=1) > 1]

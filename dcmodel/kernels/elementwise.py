@@ -178,7 +178,8 @@ class Logistic(Elementwise):
         return special.expit(u)
 
     def bend(self, u: Array) -> Array:
-        return special.expit(u) * special.expit(-u)
+        small = np.exp(-np.abs(u))
+        return small / (1 + small) ** 2
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         return cp.logistic(u)

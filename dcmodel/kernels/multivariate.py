@@ -68,6 +68,24 @@ class QuadraticForm(Kernel):
         return cp.sum_squares((vectors[:, kept] * np.sqrt(values[kept])).T @ u)
 
 
+class SumOfSquares(QuadraticForm):
+    def __init__(self, width: int) -> None:
+        super().__init__(Matrix(sp.eye_array(width, format="csr")), convex=True)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SumOfSquares) and other.matrix.shape == self.matrix.shape
+
+    def __hash__(self) -> int:
+        return hash(self.matrix.shape)
+
+    def repeated(self, weights: Array) -> Array:
+        """Just the diagonal."""
+        return np.repeat(weights, self.matrix.shape[0])
+
+    def in_cvxpy(self, cp: Any, u: Any) -> Any:
+        return cp.sum_squares(u)
+
+
 @dataclass(frozen=True)
 class Dot(Kernel):
     """The dot product of the row's two halves: every product of two expressions."""

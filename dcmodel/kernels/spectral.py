@@ -12,9 +12,10 @@ from dcmodel.kernels.elementwise import EDGE, NegEntropy, NegLog, Power
 from dcmodel.kernels.kernel import REALS, Elementwise, Kernel, Trend
 from dcmodel.kernels.norms import SumLargest
 from dcmodel.linalg.arrays import Array
-from dcmodel.linalg.spectra import Spectrum, shrunk, spectrum_of, values_of
+from dcmodel.linalg.spectra import Spectrum, shrunk, spectrum_of, thresholded, values_of
 
 _RANK_CUTOFF = 1e-14
+_DISTINCT = 1e-6  # the relative gap between eigenvalues whose slopes can be subtracted
 _EIGEN_WORK = 5.0  # times the cube of the side
 
 
@@ -128,6 +129,21 @@ class TraceOf(_OfEigenvalues):
     def gradient(self, u: Array) -> Array:
         return self._mapped(u, self.each.slope)
 
+    def hessian_product(self, u: Array, directions: Array) -> Array:
+        """In the eigenvectors' basis it scales each entry by a divided difference of slopes."""
+        vectors, values, inverse, _ = spectrum_of(_symmetric(u), True)
+        first, second = values[:, :, None], values[:, None, :]
+        apart = np.abs(first - second) > _DISTINCT * np.abs(first)
+        rises = self.each.slope(first) - self.each.slope(second)
+        bends = np.where(
+            apart,
+            rises / np.where(apart, first - second, 1.0),
+            self.each.bend((first + second) / 2),
+        )
+        moves = np.moveaxis(directions, 2, 0).reshape(-1, *vectors.shape)
+        turned = inverse @ (moves + moves.swapaxes(2, 3)) @ vectors / 2
+        return np.moveaxis((vectors @ (bends * turned) @ inverse).reshape(-1, *u.shape), 0, 2)
+
     def prox(self, v: Array, step: Array) -> Array:
         """Of log_det, in a form that loses no digits on either side of zero."""
 
@@ -190,6 +206,8 @@ class SingularValues(Kernel):
         return self._outer.at_kink(self._values(u), tolerance)
 
     def prox(self, v: Array, step: Array) -> Array:
+        if self.nuclear:
+            return thresholded(self._matrices(v), step).reshape(v.shape)
         return self._shrunk(v, lambda values: self._outer.prox(values, step))
 
     def project(self, v: Array, level: Array) -> Array:

@@ -19,8 +19,13 @@ TINY = 1e-300
 _LONG = 10_000
 
 
+def dot(u: Array, v: Array) -> float:
+    """BLAS wakes its threads for a long vector, which on a busy machine takes milliseconds."""
+    return float(u @ v if u.size < _LONG else np.einsum("i,i", u, v))
+
+
 def norm(v: Array) -> float:
-    return math.sqrt(v @ v)
+    return math.sqrt(dot(v, v))
 
 
 def largest(v: Array) -> float:
@@ -28,7 +33,7 @@ def largest(v: Array) -> float:
 
 
 def rms(v: Array) -> float:
-    return math.sqrt(v @ v / v.size) if v.size else 0.0
+    return math.sqrt(dot(v, v) / v.size) if v.size else 0.0
 
 
 def filled(size: int, value: float) -> Array:
@@ -39,6 +44,12 @@ def filled(size: int, value: float) -> Array:
 def compacted(v: Array) -> Array:
     """The vector, as by `filled` if its entries are equal."""
     return filled(v.size, v[0]) if v.size >= _LONG and (v == v[0]).all() else v
+
+
+def distinct_values(v: Array) -> Array:
+    """In rising order. `np.unique` hashes integers, which is many times as slow."""
+    ordered = np.sort(v)
+    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]] if v.size else ordered
 
 
 def dense(matrix: Sparse) -> Array:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.limits import check_expansion
-from dcmodel.linalg.arrays import Array, Sparse, digest, scale_columns, scale_rows
-from dcmodel.linalg.matrices import Matrix, RepeatedMatrix
+from dcmodel.linalg.arrays import Array, Sparse, digest, distinct_values, scale_columns, scale_rows
+from dcmodel.linalg.implicit import LARGE, Chain, Joined, product, selection
+from dcmodel.linalg.matrices import Matrix
 from dcmodel.linalg.slabs import slabs, squares_times
 from dcmodel.linalg.triples import Triples
 
@@ -87,6 +89,8 @@ class Pick(_Columns):
     def after(self, matrix: Matrix) -> Block:
         if (self.scale == self.scale[0]).all():
             return Block(matrix, self.cols, float(self.scale[0]))
+        if matrix.is_implicit:
+            return Block(product(matrix, Matrix(sp.diags_array(self.scale))), self.cols)
         return Block(Matrix(scale_columns(matrix.array, self.scale)), self.cols)
 
     def triples(self) -> tuple[Array, Array, Array]:
@@ -104,28 +108,32 @@ class Block(_Columns):
         self.rows, self.entries = matrix.shape[0], matrix.entries
 
     def dot(self, z: Array) -> Array:
-        product = self.matrix.dot(z[self.index])
-        return product if self.factor == 1 else self.factor * product
+        image = self.matrix.dot(z[self.index])
+        return image if self.factor == 1 else self.factor * image
 
     def add_transposed(self, out: Array, y: Array) -> None:
         self.scatter(out, self.matrix.transpose_dot(y if self.factor == 1 else self.factor * y))
 
     @property
     def _cheap_to_square(self) -> bool:
-        stored_sparse = not self.matrix.is_dense and not isinstance(self.matrix, RepeatedMatrix)
-        return stored_sparse or self.entries <= _CHEAP_TO_SQUARE
+        return not self.matrix.is_dense or self.entries <= _CHEAP_TO_SQUARE
 
     def add_squares(self, out: Array, weights: Array | float) -> None:
         """As for `Pick`; a large dense matrix uses the average weight, which saves a pass."""
-        if isinstance(weights, np.ndarray) and self._cheap_to_square:
+        if isinstance(weights, np.ndarray) and self.matrix.is_implicit:
+            squares = self.matrix.squared.transpose_dot(weights)
+        elif isinstance(weights, np.ndarray) and self._cheap_to_square:
             squares = squares_times(self.matrix.array.T, weights)
         else:
             squares = self.matrix.column_squares * np.mean(weights)
         self.scatter(out, self.factor**2 * squares)
 
     def row_squares(self, weights: Array) -> Array:
-        array, local = self.matrix.array, self.factor**2 * weights[self.index]
-        if self._cheap_to_square or not self.matrix.is_dense:
+        local = self.factor**2 * weights[self.index]
+        if self.matrix.is_implicit:
+            return self.matrix.squared.dot(local)
+        array = self.matrix.array
+        if self._cheap_to_square:
             return squares_times(array, local)
         return np.einsum("ij,ij,j->i", array, array, local)
 
@@ -134,11 +142,16 @@ class Block(_Columns):
         return abs(self.factor) * self.matrix.norm
 
     def take(self, rows: Array) -> Block:
-        if rows.size > self.rows:
-            check_expansion(self.entries / self.rows * rows.size, "copies of a linear map")
-        return Block(Matrix(self.matrix.by_rows[rows]), self.cols, self.factor)
+        if rows.size > self.rows and (entries := self.entries / self.rows * rows.size) > LARGE:
+            if self.matrix.is_dense:
+                copies = Chain(Matrix(selection(rows, self.rows)), self.matrix)
+                return Block(copies, self.cols, self.factor)
+            check_expansion(entries * (not self.matrix.is_implicit), "copies of a linear map")
+        return Block(self.matrix.rows(rows), self.cols, self.factor)
 
     def scaled(self, factor: Array | float) -> Block:
+        if isinstance(factor, np.ndarray) and self.matrix.is_implicit:
+            return self.after(Matrix(sp.diags_array(factor)))
         if isinstance(factor, np.ndarray):
             return Block(Matrix(scale_rows(self.matrix.array, factor)), self.cols, self.factor)
         return Block(self.matrix, self.cols, self.factor * factor)
@@ -147,13 +160,7 @@ class Block(_Columns):
         return Block(self.matrix, cols, self.factor)
 
     def after(self, matrix: Matrix) -> Block:
-        if matrix.is_dense or self.matrix.is_dense:
-            check_expansion(matrix.shape[0] * self.cols.size, "a product of matrices")
-        if isinstance(self.matrix, RepeatedMatrix) and matrix.is_dense:
-            product = self.matrix.transpose_dot(matrix.array.T).T
-        else:
-            product = matrix.array @ self.matrix.array
-        return Block(Matrix(product), self.cols, self.factor)
+        return Block(product(matrix, self.matrix), self.cols, self.factor)
 
     def triples(self) -> tuple[Array, Array, Array]:
         array = self.matrix.array
@@ -196,6 +203,33 @@ def _is_large_dense(part: Linear) -> bool:
     return isinstance(part, Block) and part.matrix.is_dense and part.entries > _ALWAYS_DENSE
 
 
+def _is_implicit(part: Linear) -> bool:
+    return isinstance(part, Block) and part.matrix.is_implicit
+
+
+def _joined(
+    placed: Sequence[tuple[int, Linear]], kept: Sequence[bool], size: int, columns: Array
+) -> Block:
+    """As `combine`, with the kept parts' matrices left as they are."""
+    rows, cols, values = placed_entries(compress(placed, [not each for each in kept]))
+    rest = sp.csr_array((values, (rows, np.searchsorted(columns, cols))), (size, columns.size))
+    pieces = [(0, Matrix(rest))] if rest.nnz else []
+    for start, part in compress(placed, kept):
+        assert isinstance(part, Block)
+        reading = selection(np.searchsorted(columns, part.cols), columns.size, part.factor)
+        pieces.append((start, Chain(part.matrix, Matrix(reading))))
+    return Block(Joined(pieces, size), columns)
+
+
+def triples_from(part: Linear, first: int) -> tuple[Array, Array, Array]:
+    """At least the entries in the columns from `first` on, without expanding the others."""
+    if isinstance(part, Block) and part.matrix.is_implicit:
+        used = np.flatnonzero(part.cols >= first)
+        matrix = Matrix(part.matrix.combined_columns(selection(used, part.cols.size).T))
+        part = Block(matrix, part.cols[used], part.factor)
+    return part.triples()
+
+
 def placed_entries(placed: Iterable[tuple[int, Linear]]) -> Triples:
     """The entries of several maps, each starting at its given row."""
     pieces = []
@@ -215,10 +249,13 @@ def combine(placed: Sequence[tuple[int, Linear]], size: int) -> Linear:
             return only
         if only.distinct:
             return only.as_pick() or only
-    columns = np.unique(np.concatenate([part.cols for _, part in placed]))
+    columns = distinct_values(np.concatenate([part.cols for _, part in placed]))
     entries = sum(part.entries for _, part in placed)
-    check_expansion(entries / _COMBINED_DISCOUNT, "a sum or stack of linear maps")
     is_dense = size * columns.size <= max(_DENSE_SPARSITY * entries, _ALWAYS_DENSE)
+    kept = [_is_implicit(p) or (_is_large_dense(p) and not is_dense) for _, p in placed]
+    if sum(part.entries for _, part in compress(placed, kept)) > LARGE:
+        return _joined(placed, kept, size, columns)
+    check_expansion(entries / _COMBINED_DISCOUNT, "a sum or stack of linear maps")
     whole = {i for i, (_, p) in enumerate(placed) if is_dense and _is_large_dense(p) and p.distinct}
     rows, cols, values = placed_entries(pair for i, pair in enumerate(placed) if i not in whole)
     cols = np.searchsorted(columns, cols)
@@ -280,4 +317,6 @@ def touched(part: Linear, rows: Array | None = None) -> Array:
         return part.cols[part.scale != 0 if rows is None else rows & (part.scale != 0)]
     if rows is None or rows.all():
         return part.cols[part.matrix.column_squares > 0]
+    if part.matrix.is_implicit:
+        return part.cols[part.matrix.squared.transpose_dot(rows.astype(float)) > 0]
     return part.cols[abs(part.matrix.array).T @ rows.astype(float) > 0]

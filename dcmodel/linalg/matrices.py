@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from dcmodel.limits import check_expansion
-from dcmodel.linalg.arrays import Array, Sparse, dense, digest, generic_vector
+from dcmodel.linalg.arrays import Array, Sparse, dense, digest, generic_vector, squared
 from dcmodel.linalg.slabs import squares_times
 
 _SMALL_SIDE = 400
@@ -87,6 +87,22 @@ class Matrix:
             return self._recent_transposed.product(self._transposed, y)
         return self._transposed @ y
 
+    def rows(self, indices: Array) -> Matrix:
+        return Matrix(self.by_rows[indices])
+
+    def combined_rows(self, left: Sparse) -> Sparse:
+        """left @ self, for a sparse `left`, as a sparse array."""
+        return sp.csr_array(left @ self._array)
+
+    def combined_columns(self, right: Sparse) -> Sparse:
+        """self @ right, likewise."""
+        return sp.csr_array(self._array @ right)
+
+    @cached_property
+    def squared(self) -> Matrix:
+        """With each entry squared."""
+        return Matrix(squared(self._array))
+
     def columns(self, indices: Array) -> Matrix:
         array = self.array
         return Matrix(array.take(indices, axis=1) if self.is_dense else array[:, indices])
@@ -113,65 +129,13 @@ class Matrix:
         side = min(rows, columns)
         if side <= _SMALL_SIDE:
             return float(np.sqrt(np.linalg.eigvalsh(dense(tall.T @ tall))[-1]))
-        gram = LinearOperator((side, side), lambda v: tall.T @ (tall @ v), dtype=float)
-        top = eigsh(
-            gram, 1, tol=_NORM_TOLERANCE, v0=generic_vector(side), return_eigenvectors=False
-        )
-        return float(np.sqrt(top[0]))
+        return norm_from_gram(lambda v: tall.T @ (tall @ v), side)
 
 
-class RepeatedMatrix(Matrix):
-    """The map X -> M @ X (or X -> X @ M') on flattened X, without its Kronecker product."""
-
-    is_implicit = True
-
-    def __init__(self, factor: Matrix, copies: int, on_left: bool) -> None:
-        self._factor, self._copies, self._on_left = factor, copies, on_left
-        self.shape = (factor.shape[0] * copies, factor.shape[1] * copies)
-
-    @cached_property
-    def array(self) -> Sparse:
-        check_expansion(self.entries, "a product with a matrix expression")
-        pair = (sp.csr_array(self._factor.array), sp.eye_array(self._copies))
-        return sp.csr_array(sp.kron(*(pair if self._on_left else pair[::-1]), format="csr"))
-
-    @property
-    def is_dense(self) -> bool:
-        return False
-
-    @property
-    def entries(self) -> int:
-        return self._factor.entries * self._copies
-
-    def columns(self, indices: Array) -> Matrix:
-        """Still a repeated matrix, if the columns are whole rows of X."""
-        copies = self._copies
-        rows = indices[::copies] // copies
-        if self._on_left and np.array_equal(
-            indices, (rows[:, None] * copies + np.arange(copies)).ravel()
-        ):
-            return RepeatedMatrix(self._factor.columns(rows), copies, True)
-        return super().columns(indices)
-
-    def _times(self, factor: Sparse, v: Array) -> Array:
-        inner, extra = factor.shape[1], v.shape[1:]
-        if self._on_left:
-            return (factor @ v.reshape(inner, -1)).reshape(-1, *extra)
-        by_inner = v.reshape(self._copies, inner, -1).swapaxes(0, 1).reshape(inner, -1)
-        product = (factor @ by_inner).reshape(factor.shape[0], self._copies, -1)
-        return product.swapaxes(0, 1).reshape(-1, *extra)
-
-    def dot(self, v: Array) -> Array:
-        return self._times(self._factor.array, v)
-
-    def transpose_dot(self, y: Array) -> Array:
-        return self._times(self._factor.array.T, y)
-
-    @cached_property
-    def column_squares(self) -> Array:
-        spread = np.repeat if self._on_left else np.tile
-        return spread(self._factor.column_squares, self._copies)
-
-    @cached_property
-    def norm(self) -> float:
-        return self._factor.norm
+def norm_from_gram(times: Callable[[Array], Array], side: int) -> float:
+    """A map's largest singular value, from products with its Gram matrix."""
+    if side == 1:
+        return float(np.sqrt(times(np.ones(1))[0]))
+    gram = LinearOperator((side, side), times, dtype=float)
+    top = eigsh(gram, 1, tol=_NORM_TOLERANCE, v0=generic_vector(side), return_eigenvectors=False)
+    return float(np.sqrt(top[0]))

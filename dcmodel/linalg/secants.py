@@ -18,6 +18,9 @@ class Secants:
         """The pair must show positive curvature."""
         self._pairs.append((move, change, float(move @ change)))
 
+    def __bool__(self) -> bool:
+        return bool(self._pairs)
+
     def clear(self) -> None:
         self._pairs.clear()
 

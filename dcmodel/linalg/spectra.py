@@ -14,6 +14,9 @@ from dcmodel.linalg.arrays import EPSILON, Array
 _REMEMBERED = 4
 _LEAST_ENTRIES = 100  # in a matrix that is worth remembering
 _ROUNDING = 4 * EPSILON  # a trip through the variables may scale entries by sqrt(2) and back
+# Squares of singular values lose those under this share of the largest to rounding.
+_LEAST_THRESHOLD = 1e-3
+_LEAST_GRAM_SIDE = 16
 _recent = threading.local()
 
 
@@ -82,4 +85,25 @@ def shrunk(matrices: Array, symmetric: bool, change: Callable[[Array], Array]) -
     if symmetric:
         result = (result + result.swapaxes(1, 2)) / 2
     _remember(result, spectrum)
+    return result
+
+
+def thresholded(matrices: Array, amounts: Array) -> Array:
+    """The matrices with each singular value lowered by an amount, but not below zero.
+
+    Only the large values survive, and the Gram matrix gives those in half the time of an SVD.
+    """
+    is_wide = matrices.shape[1] < matrices.shape[2]
+    tall = matrices.swapaxes(1, 2) if is_wide else matrices
+    sizes = np.linalg.norm(matrices, axis=(1, 2))[:, None]
+    if tall.shape[2] < _LEAST_GRAM_SIDE or not (amounts > _LEAST_THRESHOLD * sizes).all():
+        return shrunk(matrices, False, lambda values: np.maximum(values - amounts, 0.0))
+    squares, vectors = np.linalg.eigh(tall.swapaxes(1, 2) @ tall)
+    values = np.sqrt(np.maximum(squares[:, ::-1], amounts**2))
+    short = np.ascontiguousarray(vectors[:, :, ::-1])
+    long = tall @ (short / values[:, None, :])
+    left, right = (short, long) if is_wide else (long, short)
+    lowered = np.where(squares[:, ::-1] > amounts**2, values - amounts, 0.0)
+    spectrum = Spectrum(left, lowered, right.swapaxes(1, 2), False)
+    _remember(result := spectrum.matrices(), spectrum)
     return result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,13 @@ import scipy.sparse as sp
 from dcmodel.linalg.arrays import Array, Sparse, dense, norm, scale_rows
 from dcmodel.linalg.factors import narrow_order
 from dcmodel.linalg.maps import Block, Linear, Pick, as_matrix
+from dcmodel.linalg.patterns import Pattern
 
 _ALWAYS_DENSE, _MOST_DENSE = 130, 4000  # unknowns
 _LONG_ROW = 5.0  # times the root of the unknowns; the square of such a row would fill the matrix
 _NARROW = 4.0  # times that root: a mean bandwidth at which a sparse factor stays small
 _MOST_BORDER_ENTRIES = 5e7
+_MOST_PAIRS = 400  # of entries in a row, per unknown, that a kept pattern may list
 _MOST_EXPANDED = 200_000  # entries of a map that is held without its matrix
 _CG_STEPS, _CG_GAIN = 50, 0.03  # from a good guess, each solve cuts the residual to this share
 # Multiplications that take as long as one on a vector: in BLAS products, and in sparse factors.
@@ -53,6 +55,15 @@ class Map:
         if isinstance(self.matrix, np.ndarray):
             return np.ones(len(self.matrix), dtype=bool)
         return np.diff(self.matrix.indptr) > _LONG_ROW * math.sqrt(self.n)
+
+    @cached_property
+    def short(self) -> Sparse:
+        """The matrix without its long rows."""
+        rows = self.matrix[~self.long_rows] if self.long_rows.any() else self.matrix
+        if not rows.has_canonical_format:
+            rows = rows.copy()
+            rows.sum_duplicates()
+        return rows
 
 
 class Part(NamedTuple):
@@ -93,13 +104,14 @@ class Part(NamedTuple):
 class System:
     """The fixed parts of a family of matrices. What is learnt about their structure is kept."""
 
-    def __init__(self, n: int, fixed: Sequence[Part]) -> None:
+    def __init__(self, n: int, fixed: Sequence[Part], like: System | None = None) -> None:
         self.n, self.fixed = n, [part for part in fixed if not part.is_diagonal]
         self.own_diagonal = np.zeros(n)
         for part in fixed:
             if part.is_diagonal:
                 part.add_diagonal(self.own_diagonal)
-        self._is_narrow: bool | None = None
+        self._is_narrow: bool | None = like._is_narrow if like else None
+        self._pattern: Pattern | None = like._pattern if like else None
         self.cost = 0.0  # of the latest factorisation, in multiplications on vectors
 
     def times(self, x: Array) -> Array:
@@ -120,7 +132,10 @@ class System:
         return sum((dense(part.gram()) for part in self.fixed), np.zeros((self.n, self.n)))
 
     def solver(self, diagonal: Array, parts: Sequence[Part], often: bool) -> Solver:
-        """For the fixed parts with these. `often` says that it will be used many times."""
+        """For the fixed parts with these. `often` says that it will be used many times.
+
+        It may spoil the solvers from earlier calls.
+        """
         diagonal = diagonal + self.own_diagonal
         for part in parts:
             if part.is_diagonal:
@@ -147,13 +162,14 @@ class System:
 
     def _bordered(self, diagonal: Array, parts: Sequence[Part]) -> Solver | None:
         """A sparse factor, with Woodbury's formula for long rows; None if they would not pay."""
-        if any(isinstance(part.weights, np.ndarray) and part.weights.ndim > 1 for part in parts):
+        whole = [part.weights for part in parts if part.weights.ndim > 1]
+        if any(isinstance(weights, np.ndarray) for weights in whole):
             return None
         long = [(p, p.map.long_rows & (p.weights != 0)) for p in parts if p.weights.ndim == 1]
         count = sum(int(rows.sum()) for _, rows in long)
         if count > min(0.6 * self.n, _MOST_DENSE) or count * self.n > _MOST_BORDER_ENTRIES:
             return None
-        short = [p.gram(~p.map.long_rows) for p in parts if not p.map.long_rows.all()]
+        short = [part for part in parts if not part.map.long_rows.all()]
         base = self._sparse_solver(diagonal, short) if short else lambda rhs: rhs / diagonal
         if base is None or not count:
             return base and (lambda rhs, _: base(rhs))
@@ -171,18 +187,34 @@ class System:
         return lambda rhs, _: base(rhs - (core @ (solved @ rhs)) @ border)
 
     def _sparse_solver(
-        self, diagonal: Array, grams: Sequence[Sparse]
+        self, diagonal: Array, parts: Sequence[Part]
     ) -> Callable[[Array], Array] | None:
-        whole, root = sp.csc_array(sum(grams, sp.diags_array(diagonal))), math.sqrt(self.n)
-        if self._is_narrow is None:
-            self._is_narrow = narrow_order(whole)[1] <= _NARROW * root * self.n
-        if not self._is_narrow:
+        """For the parts' short rows."""
+        root, matrices = math.sqrt(self.n), [part.map.short for part in parts]
+        pairs = sum(np.square(np.diff(matrix.indptr), dtype=float).sum() for matrix in matrices)
+        if self._is_narrow is False:
             return None
+        if pairs > _MOST_PAIRS * self.n or any(part.weights.ndim > 1 for part in parts):
+            grams = (part.gram(~part.map.long_rows) for part in parts)
+            whole = sp.csc_array(sum(grams, sp.diags_array(diagonal)))
+            factor = partial(_factor, whole)
+        else:
+            if self._pattern is None or not self._pattern.fits(matrices):
+                self._pattern = Pattern(matrices, self.n)
+            weights = [part.weights[~part.map.long_rows] for part in parts]
+            whole = self._pattern.upper
+            factor = partial(self._pattern.factor, diagonal, matrices, weights)
+        if self._is_narrow is None:
+            self._is_narrow = narrow_order(whole + whole.T)[1] <= _NARROW * root * self.n
         self.cost += whole.nnz * max(_FILL_PER_ROOT * root, 1.0) * _PRODUCT_SPEED
-        try:
-            return qdldl.Solver(whole).solve
-        except (RuntimeError, ValueError):
-            raise np.linalg.LinAlgError from None
+        return factor() if self._is_narrow else None
+
+
+def _factor(matrix: Sparse) -> Callable[[Array], Array]:
+    try:
+        return qdldl.Solver(matrix).solve
+    except (RuntimeError, ValueError):
+        raise np.linalg.LinAlgError from None
 
 
 def _inverse(matrix: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.maps import triples_from
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph
 
@@ -46,7 +47,7 @@ class Curvature:
         convex, concave = np.ones(form.size, dtype=bool), np.ones(form.size, dtype=bool)
         rough = np.zeros(form.size, dtype=bool)
         if form.level:
-            rows, cols, values = form.linear.triples()
+            rows, cols, values = triples_from(form.linear, self._n)
             curved = (cols >= self._n) & (values != 0)
             rows, cols, values = rows[curved], cols[curved], values[curved]
             convex[rows[~self.convex[cols] | (values < 0)]] = False

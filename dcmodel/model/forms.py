@@ -125,7 +125,7 @@ class Form:
         cols = new_column[linear.cols]
         if isinstance(linear, Block) and (cols < 0).any():
             kept = np.flatnonzero(cols >= 0)
-            linear = Block(Matrix(linear.matrix.array[:, kept]), cols[kept], linear.factor)
+            linear = Block(linear.matrix.columns(kept), cols[kept], linear.factor)
             return self._with([linear] if kept.size else [], self.offset)
         return self._with([linear.moved(np.maximum(cols, 0))], self.offset)
 

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dcmodel.kernels.kernel import Kernel
-from dcmodel.kernels.multivariate import QuadraticForm
-from dcmodel.linalg.arrays import Array
+from dcmodel.kernels.multivariate import Dot, QuadraticForm
+from dcmodel.linalg.arrays import Array, dot
 from dcmodel.linalg.maps import Pick, touched
 from dcmodel.model.forms import Form
+from dcmodel.model.grid import Grid
 
 # Nodes this small are batched with their like, so that a Python loop costs one NumPy call.
 _BATCHED_ENTRIES = 5000
+_SPARSE_GRID = 0.03  # the share of a product's entries that are quicker to take one by one
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,20 @@ class Node:
     def outputs(self) -> slice:
         return slice(self.start, self.start + self.rows)
 
+    @cached_property
+    def grid(self) -> Grid | None:
+        """The factors, if the node is a large product of two matrices."""
+        return Grid.of(self.arg, self.width) if isinstance(self.kernel, Dot) else None
+
+    def evaluate(self, z: Array) -> Array | None:
+        """Write its outputs, and return its argument, unless they did not need that."""
+        if self.grid:
+            z[self.outputs] = self.grid.value(z)
+            return None
+        u = self.arg(z).reshape(-1, self.width)
+        z[self.outputs] = self.kernel.value(u)
+        return u
+
     def entries(self, rows: Array) -> Array:
         """Where in `arg` the given rows lie."""
         return (rows[:, None] * self.width + np.arange(self.width)).ravel()
@@ -65,22 +81,16 @@ class Graph:
     def at(self, x: Array) -> Point:
         z = np.empty(self.size)
         z[: self.n] = x
-        args = []
-        for node in self.nodes:
-            u = node.arg(z).reshape(-1, node.width)
-            z[node.outputs] = node.kernel.value(u)
-            args.append(u)
-        return Point(self, z, args)
+        return Point(self, z, _Arguments(self, z, [node.evaluate(z) for node in self.nodes]))
 
     def partly_at(self, x: Array, indices: Sequence[int]) -> Point:
         """As `at`, for the listed nodes alone. The others have no argument, and zero values."""
-        z, args = np.zeros(self.size), [np.zeros((0, node.width)) for node in self.nodes]
+        z = np.zeros(self.size)
+        args: list[Array | None] = [np.zeros((0, node.width)) for node in self.nodes]
         z[: self.n] = x
         for index in indices:
-            node = self.nodes[index]
-            args[index] = node.arg(z).reshape(-1, node.width)
-            z[node.outputs] = node.kernel.value(args[index])
-        return Point(self, z, args)
+            args[index] = self.nodes[index].evaluate(z)
+        return Point(self, z, _Arguments(self, z, args))
 
     def needed_by(self, outputs: Array) -> Array:
         """A mask of the entries of z that the masked outputs depend on."""
@@ -98,6 +108,8 @@ class Graph:
         batches: dict[Hashable, list[tuple[Node, Array]]] = {}
         for node in self.nodes:
             rows = np.flatnonzero(needed[node.outputs])
+            if node.grid and rows.size > _SPARSE_GRID * node.rows:
+                rows = np.arange(node.rows)
             if rows.size:
                 batches.setdefault(_batch_key(node), []).append((node, rows))
         place = np.full(self.size, -1)
@@ -120,10 +132,29 @@ def _batch_key(node: Node) -> Hashable:
     return node.kernel, node.directions.tobytes(), shape
 
 
+class _Arguments:
+    """Each node's argument at a point, as a matrix. That of a grid is formed only on demand."""
+
+    def __init__(self, graph: Graph, z: Array, known: list[Array | None]) -> None:
+        self._nodes, self._z, self._known = graph.nodes, z, known
+
+    def __getitem__(self, index: int) -> Array:
+        if (u := self._known[index]) is None:
+            node = self._nodes[index]
+            u = self._known[index] = node.arg(self._z).reshape(-1, node.width)
+        return u
+
+    def __len__(self) -> int:
+        return len(self._known)
+
+    def __iter__(self) -> Iterator[Array]:
+        return map(self.__getitem__, range(len(self)))
+
+
 class Point:
     """A graph evaluated at x."""
 
-    def __init__(self, graph: Graph, z: Array, args: list[Array]) -> None:
+    def __init__(self, graph: Graph, z: Array, args: _Arguments | list[Array]) -> None:
         self.graph, self.z, self.args = graph, z, args
         self.x = z[: graph.n]
         self._gradients: dict[int, Array] = {}
@@ -148,8 +179,13 @@ class Point:
 
     def pull_back(self, index: int, weights: Array, out: Array) -> None:
         """Add the derivative of weights @ (a node's outputs) in what the node reads."""
-        pulled = weights[:, None] * self.kernel_gradient(index)
-        self.graph.nodes[index].arg.linear.add_transposed(out, pulled.ravel())
+        node = self.graph.nodes[index]
+        if node.grid:
+            node.grid.pull_back(weights, node.grid.factors(self.z), out)
+        else:
+            node.arg.linear.add_transposed(
+                out, (weights[:, None] * self.kernel_gradient(index)).ravel()
+            )
 
     def gradient(self, weights: Array) -> Array:
         return self.adjoint(weights)[: self.graph.n]
@@ -172,13 +208,23 @@ class Point:
         nested = graph.is_nested
         moves = {}
         for index, node in enumerate(graph.nodes):
-            if nested or (not node.kernel.polyhedral and adjoint[node.outputs].any()):
+            if node.grid:
+                tangent[node.outputs] = node.grid.tangent(self.z, tangent)
+                moves[index] = tangent
+            elif nested or (not node.kernel.polyhedral and adjoint[node.outputs].any()):
                 moves[index] = node.arg.linear.dot(tangent).reshape(node.rows, node.width, count)
-            if nested:
-                tangent[node.outputs] = (self.kernel_gradient(index)[:, None] @ moves[index])[:, 0]
+                if nested:
+                    tangent[node.outputs] = np.einsum(
+                        "ij,ijk->ik", self.kernel_gradient(index), moves[index]
+                    )
         product = np.zeros((graph.size, count))
         for index in reversed(moves):
             node = graph.nodes[index]
+            if node.grid:
+                node.grid.add_bends(
+                    self.z, tangent, adjoint[node.outputs], product[node.outputs], product
+                )
+                continue
             weights = adjoint[node.outputs, None, None]
             if weights.any():
                 pulled = weights * node.kernel.hessian_product(self.args[index], moves[index])
@@ -215,7 +261,7 @@ class Function:
 
     def value_at(self, point: Point) -> float:
         """NaN, which means outside the domain, is reported as infinity."""
-        value = float(self.weights @ point.z) + self.constant
+        value = dot(self.weights, point.z) + self.constant
         return math.inf if math.isnan(value) else value
 
     def __call__(self, x: Array) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.linalg.arrays import Array, Sparse, scale_rows
-from dcmodel.linalg.maps import Block, Linear, as_sparse
+from dcmodel.linalg.maps import Block, Linear, Pick, as_sparse
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Point
 
@@ -31,35 +31,44 @@ class Jacobian:
         if not form.level:
             return self._restricted(linear)
         # Only the nodes that the form reads are differentiated, and a dense one stays dense.
-        matrix, n, count = (
-            as_sparse(linear, self._point.z.size),
-            self._point.x.size,
-            self._columns.size,
-        )
+        nodes, n = self._point.graph.nodes, self._point.x.size
+        if isinstance(linear, Pick) and linear.rows:
+            first, last = linear.cols.min(), linear.cols.max()
+            for index, node in enumerate(nodes):
+                if node.start <= first and last < node.outputs.stop:
+                    rows = self._of_outputs(index)
+                    whole = isinstance(linear.index, slice) and linear.rows == node.rows
+                    return scale_rows(
+                        rows if whole else rows[linear.cols - node.start], linear.scale
+                    )
+        matrix = as_sparse(linear, self._point.z.size)
         total = matrix[:, :n][:, self._columns]
-        for index, node in enumerate(self._point.graph.nodes):
+        for index, node in enumerate(nodes):
             if (reads := matrix[:, node.outputs]).nnz:
                 part = reads @ self._of_outputs(index)
                 total = part if not total.size else total + part
-        return total if total.size else sp.csr_array((form.size, count))
+        return total if total.size else sp.csr_array((form.size, self._columns.size))
 
     def _of_outputs(self, index: int) -> Sparse:
         if index not in self._known:
             node = self._point.graph.nodes[index]
             pulled = scale_rows(self.of(node.arg), self._point.kernel_gradient(index).ravel())
-            if node.width > 1:
-                starts = np.arange(0, node.arg.size + 1, node.width)
-                pulled = (
-                    sp.csr_array((np.ones(node.arg.size), np.arange(node.arg.size), starts))
-                    @ pulled
-                )
+            if node.width > 1 and isinstance(pulled, np.ndarray):
+                pulled = pulled.reshape(node.rows, node.width, -1).sum(axis=1)
+            elif node.width > 1:
+                arrays = pulled.data, pulled.indices.copy(), pulled.indptr[:: node.width].copy()
+                pulled = sp.csr_array(arrays, (node.rows, self._columns.size))
+                pulled.sum_duplicates()
             self._known[index] = pulled
         return self._known[index]
 
     def _restricted(self, linear: Linear) -> Sparse:
         n, count = self._point.x.size, self._columns.size
         if not (isinstance(linear, Block) and linear.matrix.is_dense):
-            return as_sparse(linear, n)[:, self._columns]
+            matrix = as_sparse(linear, n)
+            return (
+                matrix if np.array_equal(self._columns, np.arange(n)) else matrix[:, self._columns]
+            )
         place = np.full(n, -1)
         place[self._columns] = np.arange(count)
         used = np.flatnonzero(place[linear.cols] >= 0)

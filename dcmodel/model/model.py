@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.kernels.elementwise import Pos
-from dcmodel.linalg.arrays import EPSILON, Array, Sparse
+from dcmodel.linalg.arrays import EPSILON, Array, Sparse, dot
 from dcmodel.linalg.maps import Pick, placed_entries, touched
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.curvature import Curvature
@@ -120,7 +120,7 @@ class Model:
 
     def value_at(self, point: Point) -> float:
         """The objective. NaN, which means outside a domain, is reported as infinity."""
-        value = float(self.weights @ point.z) + self.constant
+        value = dot(self.weights, point.z) + self.constant
         return np.inf if np.isnan(value) else value
 
     def value(self, x: Array) -> float:

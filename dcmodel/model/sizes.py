@@ -44,7 +44,7 @@ class _Votes:
 
     def cast(self, form: Form, default: Array | float = 0.0) -> None:
         linear, known = form.linear, np.where(form.offset != 0, np.abs(form.offset), default)
-        if isinstance(linear, Block) and linear.matrix.is_dense:
+        if isinstance(linear, Block) and (linear.matrix.is_dense or linear.matrix.is_implicit):
             sample = np.arange(0, form.size, 1 + linear.entries // _SAMPLED_ENTRIES)
             linear, known = linear.take(sample), known[sample]
         voting = (known > 0) & (known < np.inf)

@@ -99,7 +99,7 @@ class _KernelBlock:
         if derivative is None:
             return False
         diagonal, vectors, coefficients = derivative
-        jacobian.diagonal[frame.cols] *= diagonal
+        jacobian.shrink(frame.cols, diagonal)
         group = np.repeat(np.arange(len(u)), u.shape[1])
         coefficients = coefficients / frame.steps(step)[:, 0]
         jacobian.add(frame.cols.ravel(), group, (frame.scale * vectors).ravel(), coefficients)
@@ -107,8 +107,9 @@ class _KernelBlock:
 
     def _pull(self, forces: Forces) -> Array:
         """The force on each row's argument. It is exactly zero where nothing moved."""
-        u = self.frame.read(forces.inner)
-        return (u - self._shrink(u, forces.step)) / self.frame.steps(forces.step)
+        u = self.frame.read(forces.passed)
+        self.frame.write(forces.passed, shrunk := self._shrink(u, forces.step))
+        return (u - shrunk) / self.frame.steps(forces.step)
 
     def equalise(self, step: Array) -> None:
         step[self.cols] = step[self.cols].min(axis=1, keepdims=True)

@@ -14,6 +14,7 @@ from dcmodel.prox.blocks import Block, Frame
 from dcmodel.prox.bounds import Bounds, first_owners
 from dcmodel.prox.budgets import ROUNDING
 from dcmodel.prox.joint import JointProx
+from dcmodel.prox.layers import Layer, depth
 from dcmodel.prox.separable import Separable
 
 _ROUNDING = 1e-13
@@ -53,8 +54,11 @@ class Claims:
         self.bounds.append(bounds)
 
     def add_block(self, block: Block) -> None:
+        nested = self.coupled[block.cols].any()
         self.coupled[block.cols] = True
         self.blocks.append(block)
+        if nested:
+            self.blocks.sort(key=depth)
         self.empty |= block.empty
 
     def check_box(self) -> None:
@@ -73,13 +77,13 @@ class Claims:
         self.separable.kink[cols] = places
         self.kinked[cols] = True
 
-    def unshared(self, rows: Array, cols: Array, count: int) -> Array:
+    def unshared(self, rows: Array, cols: Array, count: int, beside_blocks: bool = True) -> Array:
         """Which rows, given by their entries, share no variable with a block or earlier row."""
-        clash = self.coupled[cols] | (first_owners(rows, cols, self.n) != rows)
+        clash = (self.coupled[cols] & beside_blocks) | (first_owners(rows, cols, self.n) != rows)
         return np.bincount(rows[clash], minlength=count) == 0
 
-    def admitted(self, kernel: Kernel, frame: Frame) -> Array:
-        """Which rows of the frame can follow the separable part, and share no variable.
+    def admitted(self, kernel: Kernel, frame: Frame, is_term: bool = False) -> Array:
+        """Which rows of the frame can follow the separable part, and overlap only by nesting.
 
         Composing the two proxes is exact if the second keeps each subgradient of the first valid
         (Yu, "On decomposing the proximal map"): it must keep signs about a centre, and every kink
@@ -94,9 +98,13 @@ class Claims:
                 mask |= same(centre, place)
         fits = (clear[0] & clear[1] & clear[2]).all(axis=1)
         rows = np.flatnonzero(fits)
-        return fits & self.unshared(np.repeat(rows, cols.shape[1]), cols[rows].ravel(), len(cols))
+        owners, used = np.repeat(rows, cols.shape[1]), cols[rows].ravel()
+        overlapping = [block for block in self.blocks if np.isin(block.cols, used).any()]
+        layer = Layer(kernel, frame.take(rows), is_term)
+        nests = all(layer.nests_with(block, self.n) for block in overlapping)
+        return fits & self.unshared(owners, used, len(cols), beside_blocks=not nests)
 
-    def frame(self, node: Node, rows: Array) -> tuple[Frame, Array] | None:
+    def frame(self, node: Node, rows: Array, is_term: bool = False) -> tuple[Frame, Array] | None:
         """The frame of those `rows` whose prox can be joined, and their places in `rows`."""
         pick = picked(node)
         if pick is None:
@@ -117,7 +125,7 @@ class Claims:
             tight |= mirrored
         kept = np.flatnonzero(tight & (gain[:, 0] > 0) & same(gain, gain[:, :1]).all(axis=1))
         frame = Frame(cols[kept], scale[kept], -offset[kept] / scale[kept], gain[kept, :1])
-        admitted = self.admitted(node.kernel, frame)
+        admitted = self.admitted(node.kernel, frame, is_term)
         return (frame.take(admitted), kept[admitted]) if admitted.any() else None
 
     def finish(self) -> JointProx:

@@ -25,6 +25,7 @@ class Forces:
         self._graph, self._separable = graph, separable
         self.v, self.step, self.x = v, step, x
         self.inner = separable.prox(v, step)
+        self.passed = self.inner.copy()  # and after the blocks that have been accounted for
         self.left, self.right = separable.left.copy(), separable.right.copy()
         self.multipliers = Multipliers(np.zeros(rows), np.zeros(0))
 

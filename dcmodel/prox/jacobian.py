@@ -16,7 +16,7 @@ _ROUNDING = 1e-14
 class Jacobian:
     """diag(diagonal) + diag(step) @ vectors @ diag(coefficients) @ vectors'.
 
-    The columns of `vectors` have disjoint supports. Times diag(step) on the right, the whole is
+    Times diag(step) on the right, the whole is
     symmetric and positive semidefinite.
     """
 
@@ -25,6 +25,16 @@ class Jacobian:
         self.coefficients = np.zeros(0)
         self._entries: list[tuple[Array, Array, Array]] = []
         self._vectors: Sparse = None
+
+    def shrink(self, cols: Array, factors: Array) -> None:
+        """Scale the rows at `cols`. Each vector so far must meet a single factor."""
+        self.diagonal[cols] *= factors
+        if self._entries:
+            everywhere, scales = np.ones(self.diagonal.size), np.ones(self.coefficients.size)
+            everywhere[cols] = factors
+            for where, group, _ in self._entries:
+                scales[group] = everywhere[where]
+            self.coefficients = self.coefficients * scales
 
     def add(self, cols: Array, group: Array, values: Array, coefficients: Array) -> None:
         """Add one vector per coefficient. Repeated entries are summed."""

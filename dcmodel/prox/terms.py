@@ -47,7 +47,7 @@ def take_kinks(claims: Claims, index: int, rows: Array, weights: Array) -> None:
 def take_kernels(claims: Claims, index: int, rows: Array, weights: Array) -> None:
     """Any kernel with a prox, on rows that are rescaled groups of variables."""
     node = claims.graph.nodes[index]
-    found = claims.frame(node, rows) if node.kernel.has_prox else None
+    found = claims.frame(node, rows, is_term=True) if node.kernel.has_prox else None
     if found is not None:
         frame, kept = found
         claims.add_block(Terms(node.kernel, frame, index, rows[kept], weights[kept, None]))

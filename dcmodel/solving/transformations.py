@@ -220,8 +220,7 @@ def _whitened(
 def _is_collinear(attempt: Attempt) -> bool:
     if attempt.landscape.plainly_collinear:
         return True
-    costly = attempt.unsettled and attempt.problem.is_prox_simple
-    return costly and has_nearly_dependent_columns(attempt.problem, suspected=True)
+    return attempt.unsettled and has_nearly_dependent_columns(attempt.problem, suspected=True)
 
 
 def _is_unproved(attempt: Attempt) -> bool:

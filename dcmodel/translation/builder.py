@@ -16,7 +16,7 @@ from dcmodel.kernels.kernel import REALS, Kernel, Trend
 from dcmodel.kernels.norms import Norm2, SumLargest
 from dcmodel.limits import MAX_DEPTH, check_expansion
 from dcmodel.linalg.arrays import Array
-from dcmodel.linalg.maps import Pick
+from dcmodel.linalg.maps import Pick, touched, triples_from
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Node
 from dcmodel.translation.tree import Expression, post_order
@@ -159,9 +159,9 @@ class Builder:
             self.nodes.append(node)
         return node
 
-    def _entries(self, form: Form) -> tuple[Array, Array, Array]:
+    def _entries(self, form: Form, first: int = 0) -> tuple[Array, Array, Array]:
         """For each nonzero coefficient: its row, its value, and the facts about its column."""
-        rows, cols, values = form.linear.triples()
+        rows, cols, values = triples_from(form.linear, first)
         used = values != 0
         return rows[used], values[used], np.frombuffer(self._facts, dtype=np.uint8)[cols[used]]
 
@@ -169,7 +169,7 @@ class Builder:
         """Whether the argument keeps a convex kernel convex. If not, the rule used is noted."""
         if not node.arg.level:
             return True
-        rows, values, facts = self._entries(node.arg)
+        rows, values, facts = self._entries(node.arg, self._starts[0])
         agrees = (values * node.directions[rows % node.width] > 0) & (facts & _CONVEX > 0)
         if (agrees | (facts & _CURVED == 0)).all():
             return True
@@ -178,12 +178,15 @@ class Builder:
             self.notes.add(f"composition with {inner}")
         return False
 
+    def _reads_variables(self, form: Form) -> bool:
+        return bool((touched(form.linear) < self._starts[0]).any())
+
     def sign(self, value: Value) -> int:
         """+1 if no entry can be negative, -1 if none can be positive, and otherwise 0."""
         if value.sign:
             return value.sign
         form = value.form
-        if form.level or not form.parts:
+        if (form.level and not self._reads_variables(form)) or not form.parts:
             _, values, facts = self._entries(form)
             if (facts & _NONNEGATIVE).all():
                 for sign in (1, -1):
@@ -212,6 +215,8 @@ class Builder:
 
     def roots_of_squares(self, value: Value) -> Value | None:
         """A row for each entry whose squares add up to it, if each is a sum of as many squares."""
+        if value.roots is not None:
+            return value.roots
         form = value.form
         if value.is_complex or not form.level or form.offset.any():
             return None

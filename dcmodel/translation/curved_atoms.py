@@ -12,6 +12,7 @@ from dcmodel.kernels.kernel import NONNEGATIVE, Kernel
 from dcmodel.kernels.multivariate import NegGeoMean, Product, QuadOverLin, RelativeEntropy
 from dcmodel.kernels.norms import DotSort, Norm2, PNorm, SumLargest
 from dcmodel.translation.builder import Builder
+from dcmodel.translation.distances import squared_distances
 from dcmodel.translation.products import dot_rows, reciprocal, squares
 from dcmodel.translation.separable import as_capped_l1, as_log_penalty
 from dcmodel.translation.tree import Expression
@@ -165,7 +166,8 @@ def quad_over_lin(b: Builder, e: Expression, u: Value, divisor: Value) -> Value:
     if isinstance(divisor, Known):
         if divisor.array.item() < 0:
             raise Refusal("divides by a negative number. Make its second argument positive.")
-        sums = squares(b, u.unordered if e.size == 1 else u).rows(e.axis).row_sums(e.shape)
+        sums = squared_distances(b, u.rows(e.axis), e.shape) if e.size > 1 else None
+        sums = sums or squares(b, u.unordered if e.size == 1 else u).rows(e.axis).row_sums(e.shape)
         return sums.scaled(reciprocal(divisor).factor)
     rows = u.rows(e.axis)
     divisors = divisor.reshaped((1, 1)).broadcast((e.size, 1))

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.limits import check_expansion
 from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.implicit import LARGE, RepeatedMatrix, RunningSum
 from dcmodel.linalg.matrices import Matrix
 from dcmodel.translation.builder import Builder
+from dcmodel.translation.distances import squared_distances
 from dcmodel.translation.tree import Expression
 from dcmodel.translation.values import (
+    Diagonal,
     Known,
     Permuted,
     Shape,
+    Squares,
     Value,
     concatenated,
+    is_affine,
     rows_along,
     total,
 )
@@ -56,8 +63,14 @@ def stack(b: Builder, e: Expression, *args: Value) -> Value:
 
 
 def diagonal_matrix(b: Builder, e: Expression, u: Value) -> Value:
+    if e.k or u.is_complex or not is_affine(u):
+        return _spread_on_a_diagonal(e, u)
+    return Diagonal(e.shape, u, partial(_spread_on_a_diagonal, e, u))
+
+
+def _spread_on_a_diagonal(e: Expression, u: Value) -> Value:
     check_expansion(e.size, "a diagonal matrix")
-    counted_from_one = _chosen(e, b.positions((u.size,)) + 1)
+    counted_from_one = _chosen(e, np.arange(1, u.size + 1))
     return u.take(np.maximum(counted_from_one - 1, 0)).scaled((counted_from_one > 0) * 1.0)
 
 
@@ -74,6 +87,8 @@ def combination(u: Value, entries: Array, weights: Array | float, shape: Shape) 
 def add_up(b: Builder, e: Expression, u: Value) -> Value:
     if e.size == 1:
         return u.unordered.row_sums(e.shape)
+    if isinstance(u, Squares) and (sums := squared_distances(b, u.argument.rows(e.axis), e.shape)):
+        return sums
     return combination(u, rows_along(b.positions(u.shape), e.axis), 1.0, e.shape)
 
 
@@ -83,7 +98,13 @@ def trace(b: Builder, e: Expression, u: Value) -> Value:
 
 def running_sum(b: Builder, e: Expression, u: Value) -> Value:
     lines = rows_along(b.positions(u.shape), e.axis)
-    check_expansion(lines.size * lines.shape[1] / 2, "a cumulative sum")
+    count, length = lines.shape
+    if lines.size * length / 2 > LARGE:
+        sums = (
+            RunningSum(length) if count == 1 else RepeatedMatrix(RunningSum(length), count, False)
+        )
+        in_lines = u.take(lines).mapped(lines.shape, lambda form: form.after(sums))
+        return in_lines.take(np.argsort(lines.ravel()).reshape(e.shape))
     later, earlier = np.tril_indices(lines.shape[1])
     rows, cols = lines[:, later].ravel(), lines[:, earlier].ravel()
     matrix = Matrix(sp.csr_array((np.ones(rows.size), (rows, cols)), shape=(u.size, u.size)))

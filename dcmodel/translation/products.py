@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 
 import numpy as np
 
@@ -13,13 +13,24 @@ from dcmodel.kernels.multivariate import Dot, Quotient
 from dcmodel.kernels.norms import Norm2
 from dcmodel.limits import check_expansion
 from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.implicit import RepeatedMatrix
 from dcmodel.linalg.maps import Block, Pick
-from dcmodel.linalg.matrices import Matrix, RepeatedMatrix
+from dcmodel.linalg.matrices import Matrix
 from dcmodel.model.forms import Form
 from dcmodel.translation.builder import Builder
+from dcmodel.translation.distances import may_be_distances, squared_distances
 from dcmodel.translation.linear_atoms import combination
 from dcmodel.translation.tree import Expression
-from dcmodel.translation.values import Known, Refusal, Shape, Value, require_finite, total
+from dcmodel.translation.values import (
+    Diagonal,
+    Known,
+    Refusal,
+    Shape,
+    Squares,
+    Value,
+    require_finite,
+    total,
+)
 
 Bilinear = Callable[[Builder, Expression, Value, Value], Value]
 
@@ -51,7 +62,11 @@ def squares(b: Builder, u: Value) -> Value:
     for norm in (Norm2(), Abs()):
         inner = b.inside(u, norm)
         if inner and not inner.offset.any():
-            return b.entrywise(Square(), inner.argument).row_sums(u.shape).scaled(inner.scale**2)
+            sums = squared_distances(b, inner.argument, u.shape)
+            sums = sums or b.entrywise(Square(), inner.argument).row_sums(u.shape)
+            return sums.scaled(inner.scale**2)
+    if may_be_distances(u):
+        return Squares(u.shape, u, partial(b.entrywise, Square(), u))
     return b.entrywise(Square(), u)
 
 
@@ -105,6 +120,10 @@ def multiply(b: Builder, e: Expression, u: Value, v: Value) -> Value:
 
 def _repeated(matrix: Matrix, value: Value, shape: Shape, on_left: bool) -> Value:
     copies = value.size // matrix.shape[1]
+    if copies > 1 and matrix.is_dense and matrix.shape[1] == 1 and (matrix.array == 1).all():
+        # This is how CVXPY broadcasts a row or a column.
+        spread = np.tile if on_left else np.repeat
+        return value.take(spread(np.arange(copies), matrix.shape[0]).reshape(shape))
     whole = matrix if copies == 1 else RepeatedMatrix(matrix, copies, on_left)
     return value.mapped(shape, lambda form: form.after(whole))
 
@@ -114,6 +133,10 @@ def matrix_product(b: Builder, e: Expression, u: Value, v: Value) -> Value:
     if not u.shape or not v.shape:
         return multiply(b, e, u, v)
     if max(len(u.shape), len(v.shape)) <= 2:
+        if isinstance(u, Diagonal):
+            return multiply(b, e, u.argument.reshaped((v.shape[0], 1)[: len(v.shape)]), v)
+        if isinstance(v, Diagonal):
+            return multiply(b, e, u, v.argument.reshaped((v.shape[0],)))
         if isinstance(u, Known):
             return _repeated(u.matrix, v, e.shape, on_left=True)
         if isinstance(v, Known):

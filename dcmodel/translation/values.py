@@ -53,6 +53,7 @@ class Value:
     sign = 0  # a sign that is known without asking `source`
     rules: frozenset[str] = frozenset()
     split: Split | None = None
+    roots: Value | None = None  # a row for each entry, whose squares add up to it
 
     def __init__(self, shape: Shape, form: Form, imag: Form | None = None) -> None:
         self.shape, self.form, self.imag = shape, form, imag
@@ -173,6 +174,25 @@ class Permuted(Value):
         return self._original
 
 
+class Deferred(Value):
+    """A real function of `argument`, lowered only if no rule above it finds a shorter way."""
+
+    def __init__(self, shape: Shape, argument: Value, lower: Callable[[], Value]) -> None:
+        self.shape, self.imag, self.argument, self._lower = shape, None, argument, lower
+
+    @cached_property
+    def form(self) -> Form:  # type: ignore[override]
+        return self._lower().form
+
+
+class Diagonal(Deferred):
+    """The square matrix with `argument` on its diagonal."""
+
+
+class Squares(Deferred):
+    """The squares of the entries of `argument`."""
+
+
 class Known(Value):
     """A constant. Its dense or sparse `data` is never copied, and is checked when first used."""
 
@@ -250,7 +270,7 @@ def _checked(array: Sparse) -> Matrix:
 
 
 def is_affine(value: Value) -> bool:
-    plain = value.unordered
+    plain = (value.argument if isinstance(value, Diagonal) else value).unordered
     return isinstance(plain, Known) or not (plain.form.level or (plain.imag and plain.imag.level))
 
 

@@ -9,8 +9,9 @@ from lowering_checks import differences
 
 from dcmodel.kernels import cones, elementwise, multivariate, norms, remainders, spectral
 from dcmodel.kernels.kernel import Elementwise, Trend
+from dcmodel.linalg.implicit import RepeatedMatrix
 from dcmodel.linalg.maps import Block, Pick, as_sparse, combine
-from dcmodel.linalg.matrices import Matrix, RepeatedMatrix
+from dcmodel.linalg.matrices import Matrix
 
 SIGNED, POSITIVE = np.array([[0.7], [-1.3], [0.2], [2.5]]), np.array([[0.7], [0.2], [2.5]])
 SYMMETRIC = np.array([INDEFINITE.ravel(), -DEFINITE.ravel()])

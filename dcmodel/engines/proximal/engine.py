@@ -12,6 +12,7 @@ from dcmodel.decomposition.parts import Decomposition
 from dcmodel.engines.proximal.descent import descend
 from dcmodel.engines.proximal.forward_backward import FULL_ACCURACY, ForwardBackward, Landing
 from dcmodel.engines.proximal.multipliers import Estimate, method_of_multipliers
+from dcmodel.engines.proximal.quasi_newton import quasi_newton_iterates, suits_quasi_newton
 from dcmodel.engines.proximal.working_set import WorkingSets, suits_working_sets
 from dcmodel.linalg.arrays import Array, largest
 from dcmodel.linalg.slabs import squares_times
@@ -43,6 +44,8 @@ def accelerated_iterates(problem: Decomposition, x: Array, settings: Settings) -
 
 def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
     stepper, rows = ForwardBackward.of(problem, settings.deadline), problem.equalities
+    if suits_quasi_newton(problem) and not stepper.has_edges:
+        x = yield from quasi_newton_iterates(stepper, x)
     if not rows:  # a prox lands inside h's sets, so nothing can be violated
         for landing, residual in descend(stepper, x):
             yield Iterate(landing.x, residual, landing.objective, infeasibility=0.0)

@@ -17,7 +17,8 @@ from dcmodel.prox.joint import JointProx
 
 def can_restrict(h: JointProx, *functions: Function) -> bool:
     flat = not any(function.graph.is_nested for function in functions)
-    return flat and len(_groups(h)) == len(h.blocks)
+    disjoint = sum(block.cols.size for block in _groups(h)) == h.coupled.sum()
+    return flat and len(_groups(h)) == len(h.blocks) and bool(disjoint or not h.blocks)
 
 
 def _groups(h: JointProx) -> list[Terms]:

@@ -28,7 +28,8 @@ class ADMM:
         state = self._state
         if self.steps >= self._review:
             self._review_penalties()
-        if self._version != state.version:
+        if self._version != state.version or state.factor_owner is not self:
+            state.factor_owner = self
             parts = [part for copy in state.copies for part in copy.parts(copy.rho)]
             damping = state.damping + _LEAST_DAMPING * state.stiffness(equalities=False)
             self._solve, self._version = state.system.solver(damping, parts, True), state.version

@@ -143,6 +143,7 @@ class _Run:
         gap = sum(float(np.abs(copy.y) @ np.abs(copy.centre - copy.z)) for copy in state.copies)
         pull = _WEAK * scale / (x.size * (self._problem.size_of(x) * self._problem.units) ** 2)
         gap += float(state.unbalanced() ** 2 @ (1 / (2 * (pull + state.system.own_diagonal))))
+        gap += state.lag.error(point)
         violation = 0.0
         if model.constraints:
             if self._row_sizes is None:

@@ -107,6 +107,8 @@ class Newton:
                 parts.append(_along(copy, jacobian.vectors, -jacobian.coefficients))
                 weights.append(np.full(1, np.nan))  # never equal, since the vectors turn
         key = state.version, self.boost
+        if state.factor_owner is not self:
+            state.factor_owner, self._kept = self, None
         if self._kept is None or self._kept[0] != key or not _same(self._kept[1], weights):
             self._kept = key, weights, state.system.solver(self._damping, parts, False)
             self.factorisations += 1

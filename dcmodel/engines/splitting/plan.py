@@ -32,7 +32,7 @@ def _is_absolute_value(node: Node, size: int) -> bool:
 
 def _squares_an_absolute_value(node: Node, absolute: Array) -> bool:
     linear = node.arg.linear
-    return isinstance(linear, Pick) and absolute[linear.cols].all() and not node.arg.offset.any()
+    return isinstance(linear, Pick) and bool(absolute[linear.cols].all() & ~node.arg.offset.any())
 
 
 def _role(node: Node, absolute: Array) -> Role:
@@ -83,7 +83,7 @@ class Plan:
             node, role = self.nodes[index], self.roles[index]
             added, hidden = (self.weights[node.outputs] > 0).any(), under_a_tangent[node.outputs]
             kinked = not node.kernel.smooth and not isinstance(node.kernel, Norm2)
-            kinked &= added or not self._absolute[node.start]  # a square hides that kink
+            kinked &= bool(added or not self._absolute[node.start])  # a square hides that kink
             if kinked and (hidden.any() or (added and role is Role.LINEARISED)):
                 return True
             if node.arg.level and (hidden.any() or (added and role is not Role.LINEARISED)):

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dcmodel.engines.splitting.lag import Lag
 from dcmodel.engines.splitting.lifting import Lifting
 from dcmodel.engines.splitting.plan import Plan
 from dcmodel.engines.splitting.sweep import Sweep
@@ -59,11 +60,12 @@ class Copy:
 class State:
     def __init__(self, plan: Plan, x: Array) -> None:
         self._plan, self.problem, self.x = plan, plan.problem, x
-        self.sweep = Sweep(plan, x, None)
+        self.lag = Lag(plan)
+        self.sweep = Sweep(plan, x, None, self.lag)
         self._check()
         self.lifting = lifting = Lifting(plan, self.sweep.weights)
         self._maps: dict[int, Map] = {}
-        self.system = self._system()
+        self.system = self._system(None)
         self.direct = self.outer = None
         if h := self.problem.h:
             whole = Map(Pick(np.arange(x.size), np.ones(x.size)), x.size)
@@ -78,6 +80,7 @@ class State:
         self.copies = [copy for copy in (self.direct, self.outer) if copy is not None]
         self.damping = np.zeros(x.size)  # the weight of a proximal term about the centre
         self.version = 0  # it changes whenever a factorisation goes out of date
+        self.factor_owner: object = None  # the method that made the system's latest solver
         self._first_penalties()
 
     def _check(self) -> None:
@@ -89,17 +92,17 @@ class State:
             raise StepFailed(Failure.NO_JOINT_PROX)
         return found
 
-    def _system(self) -> System:
+    def _system(self, like: System | None) -> System:
         parts = []
         for index, weights in self.sweep.bends.items():
             if weights.any():
                 if index not in self._maps or self._plan.nodes[index].arg.level:
                     self._maps[index] = Map(self.sweep.tangent(index), self.x.size)
                 parts.append(Part(self._maps[index], self.sweep.bend(index)))
-        return System(self.x.size, parts)
+        return System(self.x.size, parts, like)
 
     def sweep_at_x(self) -> Sweep:
-        return Sweep(self._plan, self.x, self.lifting.lifted)
+        return Sweep(self._plan, self.x, self.lifting.lifted, self.lag)
 
     def recentre(self, sweep: Sweep) -> None:
         """Take the model at another point. The copies and their forces stay."""
@@ -109,7 +112,7 @@ class State:
             nodes[index].arg.level or not np.array_equal(weights, before.bends[index])
             for index, weights in sweep.bends.items()
         ):
-            self.system, self.version = self._system(), self.version + 1
+            self.system, self.version = self._system(self.system), self.version + 1
         if self.direct is not None:
             self.direct.centre = sweep.x
         if (outer := self.outer) is not None:
@@ -161,6 +164,8 @@ class State:
             rho, give = outer.rho.copy(), 1 / self.stiffness(equalities=False)
             rho[entries] = _STIFF / outer.maps[-1].linear.row_squares(give)
             outer.set_penalties(rho)
+        if self.lag:
+            self.lag.measure(self.stiffness())
         self.version += 1
 
     def lifted_change(self, move: Array) -> float:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dcmodel.engines.splitting.lag import Lag
 from dcmodel.engines.splitting.plan import Plan, Role
 from dcmodel.kernels.multivariate import QuadraticForm
 from dcmodel.linalg.arrays import Array, Sparse
@@ -27,9 +28,11 @@ class Sweep:
     the objective.
     """
 
-    def __init__(self, plan: Plan, x: Array, lifted: Array | None) -> None:
+    def __init__(self, plan: Plan, x: Array, lifted: Array | None, lag: Lag | None = None) -> None:
         self._plan, self.x, graph = plan, x, plan.problem.model.graph
         self.point = graph.partly_at(x, plan.swept)
+        if lag is not None:
+            self.point = lag.applied(self.point)
         self.weights, self.bends, self.majorises = np.zeros(graph.size), dict[int, Array](), True
         passed, flat = plan.weights.copy(), np.zeros(graph.size)
         for index, node in reversed(list(enumerate(plan.nodes))):
