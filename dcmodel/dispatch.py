@@ -12,7 +12,7 @@ from dcmodel.engines.conic.engine import staged_descent
 from dcmodel.engines.conic.sequential import Schedule
 from dcmodel.engines.convex import convex_solves, is_conic
 from dcmodel.engines.proximal.engine import accelerated_iterates
-from dcmodel.engines.splitting.engine import splitting_iterates, suits
+from dcmodel.engines.splitting.engine import beats_proximal_steps, splitting_iterates, suits
 from dcmodel.errors import DCError, unknown_name
 from dcmodel.linalg.arrays import Array
 from dcmodel.settings import Iterate, Settings
@@ -101,9 +101,8 @@ def _is_general(method: Algorithm) -> bool:
 
 
 def _splits(method: Algorithm, problem: Decomposition) -> bool:
-    """A projection on equalities takes many proxes, which is too many if each is an SVD."""
     if _takes_proximal_steps(method, problem):
-        return bool(problem.equalities) and problem.h.is_costly and suits(problem)
+        return beats_proximal_steps(problem)
     return _is_general(method) and method.automatic and suits(problem)
 
 

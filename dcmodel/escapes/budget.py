@@ -5,23 +5,25 @@ from __future__ import annotations
 import math
 
 from dcmodel.decomposition.parts import Decomposition
+from dcmodel.linalg.arrays import Array, rms
 
 # Up to this work a model is small, and its search is not limited: with a prox, and without.
 _SMALL_WORK, _SMALL_CONIC_WORK = 5e4, 2e4
 _SHARE = 0.2  # of the work done so far
 _FREE_WORK = 2e6  # multiplications, too few to notice
-_STUCK = 3  # a run of so few iterations began on a kink or a saddle, which only a search can leave
+# A run that moved by less than this share of x began on a kink or a saddle, which only a search
+# can leave.
+_STUCK = 1e-3
 
 
 class Budget:
     """Counted in passes over the model."""
 
-    def __init__(self, problem: Decomposition, passes: float, iterations: int) -> None:
+    def __init__(self, problem: Decomposition, passes: float, start: Array, end: Array) -> None:
         work = problem.model.work
         small = work <= (_SMALL_WORK if problem.is_prox_simple else _SMALL_CONIC_WORK)
-        self._left = (
-            math.inf if small or iterations <= _STUCK else max(_SHARE * passes, _FREE_WORK / work)
-        )
+        stuck = rms((end - start) / problem.units) <= _STUCK * problem.extent(end)
+        self._left = math.inf if small or stuck else max(_SHARE * passes, _FREE_WORK / work)
 
     def earn(self, passes: float) -> None:
         """A run from an escape that was found counts as work done."""

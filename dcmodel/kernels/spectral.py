@@ -219,6 +219,26 @@ class SingularValues(Kernel):
 
 
 @dataclass(frozen=True)
+class KyFan(SingularValues):
+    """The sum of the k largest singular values."""
+
+    k: float
+
+    def __post_init__(self) -> None:
+        vars(self).update(order_free=self.rows == self.columns)
+
+    @property
+    def _outer(self) -> SumLargest:
+        return SumLargest(self.k, absolute=True)
+
+    def in_cvxpy(self, cp: Any, u: Any) -> Any:
+        matrix = cp.reshape(u, (self.rows, self.columns), order="C")
+        above, below = (np.zeros((side, side)) for side in matrix.shape)
+        dilation = cp.symmetric_wrap(cp.bmat([[above, matrix], [matrix.T, below]]))
+        return cp.lambda_sum_largest(dilation, self.k)
+
+
+@dataclass(frozen=True)
 class MatrixFraction(Kernel):
     """trace(X' inv(P) X), for a row that holds X and then the `side` x `side` matrix P."""
 

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dtrsv
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from dcmodel.linalg.arrays import Array, Sparse, Step
 from dcmodel.linalg.slabs import squares_times
 
+_QUICKLY_INVERTED = 100
 _MOST_FILL = 30_000_000
 # An envelope is narrow with up to so many entries, or with one in so many of the whole matrix.
 _FREE_FILL, _NARROW_SPARSITY = 100_000, 10
@@ -31,6 +36,20 @@ class SparseFactor:
 
     def __call__(self, rhs: Array) -> Array:
         return self._lu.solve(rhs)
+
+
+def dense_solver(matrix: Array, often: bool) -> Callable[[Array], Array]:
+    """For a symmetric matrix. `often` says that it will be used many times."""
+    if len(matrix) > _QUICKLY_INVERTED:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            # These solves use no threads, so SciPy's BLAS does not compete with NumPy's.
+            upper = np.linalg.cholesky(matrix).T
+            return lambda rhs: dtrsv(upper, dtrsv(upper, rhs, trans=1))
+    if not often:
+        return partial(np.linalg.solve, matrix)
+    scale = np.abs(matrix.diagonal()) ** -0.5
+    inverse = scale[:, None] * np.linalg.inv(scale[:, None] * matrix * scale) * scale
+    return lambda rhs: inverse @ rhs
 
 
 def is_positive_definite(matrix: Array) -> bool:

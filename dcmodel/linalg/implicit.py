@@ -16,6 +16,7 @@ from dcmodel.linalg.arrays import Array, Sparse, distinct_values
 from dcmodel.linalg.matrices import Matrix, norm_from_gram
 
 LARGE = 200_000  # entries, up to which a matrix may as well be expanded
+_MANY_COPIES = 4
 _SMALL_SHARE = 0.1  # of the rows or columns, that is expanded whatever its size
 
 
@@ -23,6 +24,20 @@ def selection(indices: Array, width: int, scale: Array | float = 1.0) -> Sparse:
     """The matrix whose row i reads entry indices[i]."""
     data = np.ones(indices.size) * scale
     return sp.csr_array((data, indices, np.arange(indices.size + 1)), (indices.size, width))
+
+
+class Recurrences:
+    """The sparse equations that define running sums, which take columns from `first` on."""
+
+    def __init__(self, first: int, width: int) -> None:
+        self._first, self._width, self.rows = first, width, list[Sparse]()
+
+    def add(self, differences: Sparse, reads: Sparse) -> Sparse:
+        """What reads the new unknowns s, for which differences @ s is what `reads` reads."""
+        own = selection(self._first + np.arange(reads.shape[0]), self._width)
+        self._first += reads.shape[0]
+        self.rows.append(differences @ own - reads)
+        return own
 
 
 class Implicit(Matrix):
@@ -84,6 +99,13 @@ class RepeatedMatrix(Implicit):
         self.factor, self.copies, self.on_left = factor, copies, on_left
         rows, columns = factor.shape
         super().__init__(rows * copies, columns * copies, factor.entries * copies)
+        self.saves_memory, self.hidden = True, factor.hidden * copies
+
+    def unrolled(self, reads: Sparse, recurrences: Recurrences) -> Sparse:
+        if not isinstance(self.factor, RunningSum):
+            return super().unrolled(reads, recurrences)
+        each = RepeatedMatrix(Matrix(self.factor.differences), self.copies, self.on_left)
+        return recurrences.add(each.array, reads)
 
     def combined_rows(self, left: Sparse) -> Sparse:
         used, (height, width) = distinct_values(left.indices), self.factor.shape
@@ -137,6 +159,11 @@ class RunningSum(Implicit):
 
     def __init__(self, side: int) -> None:
         super().__init__(side, side, side * (side + 1) / 2)
+        self.saves_memory, self.hidden = True, side
+        self.differences = sp.eye_array(side, format="csr") - sp.eye_array(side, k=-1)
+
+    def unrolled(self, reads: Sparse, recurrences: Recurrences) -> Sparse:
+        return recurrences.add(self.differences, reads)
 
     def dot(self, v: Array) -> Array:
         return np.cumsum(v, axis=0)
@@ -158,6 +185,12 @@ class Chain(Implicit):
     def __init__(self, outer: Matrix, inner: Matrix) -> None:
         self.outer, self.inner = outer, inner
         super().__init__(outer.shape[0], inner.shape[1], _product_entries(outer, inner))
+        copies = self.entries > _MANY_COPIES * (outer.entries + inner.entries)
+        self.saves_memory = outer.saves_memory or inner.saves_memory or copies
+        self.hidden = outer.hidden + inner.hidden
+
+    def unrolled(self, reads: Sparse, recurrences: Recurrences) -> Sparse:
+        return self.outer.unrolled(self.inner.unrolled(reads, recurrences), recurrences)
 
     def dot(self, v: Array) -> Array:
         return self.outer.dot(self.inner.dot(v))
@@ -185,6 +218,11 @@ class Joined(Implicit):
     def __init__(self, placed: Sequence[tuple[int, Matrix]], rows: int) -> None:
         self.placed = [(slice(start, start + each.shape[0]), each) for start, each in placed]
         super().__init__(rows, placed[0][1].shape[1], sum(each.entries for _, each in placed))
+        self.saves_memory = any(each.saves_memory for _, each in placed)
+        self.hidden = sum(each.hidden for _, each in placed)
+
+    def unrolled(self, reads: Sparse, recurrences: Recurrences) -> Sparse:
+        return self._summed([each.unrolled(reads, recurrences) for _, each in self.placed])
 
     def dot(self, v: Array) -> Array:
         total = np.zeros((self.shape[0], *v.shape[1:]))
@@ -200,9 +238,12 @@ class Joined(Implicit):
         return sum(rest, first)
 
     def combined_columns(self, right: Sparse) -> Sparse:
-        total = sp.csr_array((self.shape[0], right.shape[1]))
-        for rows, each in self.placed:
-            if (part := each.combined_columns(right)).nnz:
+        return self._summed([each.combined_columns(right) for _, each in self.placed])
+
+    def _summed(self, parts: Sequence[Sparse]) -> Sparse:
+        total = sp.csr_array((self.shape[0], parts[0].shape[1]))
+        for (rows, _), part in zip(self.placed, parts, strict=True):
+            if part.nnz:
                 total += selection(np.arange(rows.start, rows.stop), self.shape[0]).T @ part
         return sp.csr_array(total)
 

@@ -44,6 +44,9 @@ class Matrix:
 
     is_implicit = False  # its `array` is built only if someone asks for it
 
+    saves_memory = False  # that array would be far larger than the data
+    hidden = 0  # the running sums inside it
+
     def __init__(self, array: Sparse) -> None:
         compressed = isinstance(array, np.ndarray) or array.format in ("csr", "csc")
         self._array = array if compressed else array.tocsr()
@@ -97,6 +100,10 @@ class Matrix:
     def combined_columns(self, right: Sparse) -> Sparse:
         """self @ right, likewise."""
         return sp.csr_array(self._array @ right)
+
+    def unrolled(self, reads: Sparse, recurrences: Any) -> Sparse:
+        """self @ reads, with each running sum read from a column of its own."""
+        return self.combined_columns(reads)
 
     @cached_property
     def squared(self) -> Matrix:

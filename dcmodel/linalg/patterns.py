@@ -22,41 +22,57 @@ def _pairs(matrix: Sparse) -> tuple[Array, Array, Array]:
     return rows[first], first, second
 
 
-class Pattern:
-    """The matrices are CSR. Each call of `factor` spoils the solver that the last one gave."""
+class _Entries:
+    """Where the Gram matrix of a CSR matrix has entries, as keys in the order of a CSC matrix."""
 
-    def __init__(self, matrices: Sequence[Sparse], n: int) -> None:
-        self._shapes = [(matrix.indptr, matrix.indices) for matrix in matrices]
-        self._pairs = [_pairs(matrix) for matrix in matrices]
-        keys = [np.arange(n) * (n + 1)]
-        for matrix, (_, first, second) in zip(matrices, self._pairs, strict=True):
-            ends = matrix.indices[first].astype(np.int64), matrix.indices[second].astype(np.int64)
-            keys.append(np.maximum(*ends) * n + np.minimum(*ends))
-        used = distinct_values(np.concatenate(keys))
-        self._diagonal, *self._places = (np.searchsorted(used, each) for each in keys)
-        starts = np.searchsorted(used, np.arange(n + 1) * n)
-        self.upper = sp.csc_array((np.ones(used.size), used % n, starts), (n, n))
+    def __init__(self, matrix: Sparse, n: int) -> None:
+        self._starts, self._indices = matrix.indptr, matrix.indices
+        self.rows, self.first, self.second = _pairs(matrix)
+        self.keys = matrix.indices[self.second].astype(np.int64) * n + matrix.indices[self.first]
+        self.places = self.keys
+
+    def describe(self, matrix: Sparse) -> bool:
+        return matrix.indices is self._indices or (
+            np.array_equal(matrix.indices, self._indices)
+            and np.array_equal(matrix.indptr, self._starts)
+        )
+
+
+class Pattern:
+    """The matrices are canonical CSR. Each call of `factor` spoils the solver from the last."""
+
+    def __init__(self, n: int) -> None:
+        self._n, self._entries = n, list[_Entries]()
+        self._set_keys(np.arange(n) * (n + 1))
+
+    def _set_keys(self, keys: Array) -> None:
+        n, self._keys = self._n, keys
+        self._diagonal = np.searchsorted(keys, np.arange(n) * (n + 1))
+        starts = np.searchsorted(keys, np.arange(n + 1) * n)
+        self.upper = sp.csc_array((np.ones(keys.size), keys % n, starts), (n, n))
         self._solver: qdldl.Solver | None = None
 
-    def fits(self, matrices: Sequence[Sparse]) -> bool:
-        return len(matrices) == len(self._shapes) and all(
-            matrix.indices is indices
-            or (np.array_equal(matrix.indices, indices) and np.array_equal(matrix.indptr, starts))
-            for matrix, (starts, indices) in zip(matrices, self._shapes, strict=True)
-        )
+    def cover(self, matrices: Sequence[Sparse]) -> None:
+        """Get ready for these matrices. The pattern grows only if it must."""
+        known, fresh, self._entries = self._entries, [], []
+        for matrix in matrices:
+            if (entries := next((each for each in known if each.describe(matrix)), None)) is None:
+                fresh.append(entries := _Entries(matrix, self._n))
+                entries.places = np.searchsorted(self._keys, entries.keys)
+            self._entries.append(entries)
+        if any((self._keys[each.places] != each.keys).any() for each in fresh):
+            self._set_keys(distinct_values(np.concatenate([self._keys, *(e.keys for e in fresh)])))
+            for entries in self._entries:
+                entries.places = np.searchsorted(self._keys, entries.keys)
 
     def factor(
         self, diagonal: Array, matrices: Sequence[Sparse], weights: Sequence[Array]
     ) -> Callable[[Array], Array]:
-        data = np.zeros(self.upper.nnz)
+        data = np.zeros(self._keys.size)
         data[self._diagonal] = diagonal
-        for matrix, each, pairs, places in zip(
-            matrices, weights, self._pairs, self._places, strict=True
-        ):
-            rows, first, second = pairs
-            data += np.bincount(
-                places, each[rows] * matrix.data[first] * matrix.data[second], data.size
-            )
+        for matrix, each, entries in zip(matrices, weights, self._entries, strict=True):
+            products = each[entries.rows] * matrix.data[entries.first] * matrix.data[entries.second]
+            data += np.bincount(entries.places, products, data.size)
         self.upper.data = data
         try:
             if self._solver is None:

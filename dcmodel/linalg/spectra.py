@@ -15,7 +15,7 @@ _REMEMBERED = 4
 _LEAST_ENTRIES = 100  # in a matrix that is worth remembering
 _ROUNDING = 4 * EPSILON  # a trip through the variables may scale entries by sqrt(2) and back
 # Squares of singular values lose those under this share of the largest to rounding.
-_LEAST_THRESHOLD = 1e-3
+_LEAST_THRESHOLD = 1e-4
 _LEAST_GRAM_SIDE = 16
 _recent = threading.local()
 

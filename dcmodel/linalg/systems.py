@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import qdldl
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from dcmodel.linalg.arrays import Array, Sparse, dense, norm, scale_rows
-from dcmodel.linalg.factors import narrow_order
+from dcmodel.linalg.factors import dense_solver, narrow_order
+from dcmodel.linalg.implicit import LARGE, Recurrences, selection
 from dcmodel.linalg.maps import Block, Linear, Pick, as_matrix
 from dcmodel.linalg.patterns import Pattern
 
@@ -21,7 +23,7 @@ _LONG_ROW = 5.0  # times the root of the unknowns; the square of such a row woul
 _NARROW = 4.0  # times that root: a mean bandwidth at which a sparse factor stays small
 _MOST_BORDER_ENTRIES = 5e7
 _MOST_PAIRS = 400  # of entries in a row, per unknown, that a kept pattern may list
-_MOST_EXPANDED = 200_000  # entries of a map that is held without its matrix
+_UNROLLED_COST = 3000  # per unknown
 _CG_STEPS, _CG_GAIN = 50, 0.03  # from a good guess, each solve cuts the residual to this share
 # Multiplications that take as long as one on a vector: in BLAS products, and in sparse factors.
 _PRODUCT_SPEED, _FILL_PER_ROOT = 20.0, 0.15
@@ -36,10 +38,21 @@ class Map:
     def __init__(self, linear: Linear, n: int) -> None:
         self.linear, self.n = linear, n
         self.is_implicit = (
-            isinstance(linear, Block)
-            and linear.matrix.is_implicit
-            and linear.entries > _MOST_EXPANDED
+            isinstance(linear, Block) and linear.entries > LARGE and linear.matrix.saves_memory
         )
+        self.hidden = linear.matrix.hidden if isinstance(linear, Block) else 0
+
+    @cached_property
+    def unrolled(self) -> tuple[Sparse, Sparse] | None:
+        """K and E, such that the map is K @ [x, s] for the s with E @ [x, s] = 0."""
+        linear, width = self.linear, self.n + self.hidden
+        if not (self.hidden and isinstance(linear, Block)):
+            return (
+                None if self.is_implicit else (sp.csr_array(self.matrix), sp.csr_array((0, width)))
+            )
+        recurrences = Recurrences(self.n, width)
+        rows = linear.matrix.unrolled(selection(linear.cols, width, linear.factor), recurrences)
+        return rows, sp.vstack(recurrences.rows)
 
     @cached_property
     def matrix(self) -> Sparse:
@@ -144,23 +157,24 @@ class System:
         every, self.cost = [*self.fixed, *added], 0.0
         if not every:
             return lambda rhs, _: rhs / diagonal
+        if any(part.map.hidden for part in every) and all(part.map.unrolled for part in every):
+            self.cost = _UNROLLED_COST * self.n
+            return _unrolled(diagonal, every)
         if any(part.map.is_implicit for part in every):
-            return _iterative(diagonal, every, often)
-        if self.n > _ALWAYS_DENSE and (bordered := self._bordered(diagonal, every)):
+            return iterative_solver(diagonal, every, often)
+        if self.n > _ALWAYS_DENSE and (bordered := self._bordered(diagonal, every, often)):
             return bordered
         if self.n > _MOST_DENSE:
-            return _iterative(diagonal, every, often)
+            return iterative_solver(diagonal, every, often)
         whole = self._fixed_dense + np.diag(diagonal)
         for part in added:
             whole += dense(part.gram())
             self.cost += part.map.linear.entries * self.n / _PRODUCT_SPEED / 2
         self.cost += self.n**3 / _PRODUCT_SPEED
-        if not often:
-            return lambda rhs, _: np.linalg.solve(whole, rhs)
-        inverse = _inverse(whole)
-        return lambda rhs, _: inverse @ rhs
+        solve = dense_solver(whole, often)
+        return lambda rhs, _: solve(rhs)
 
-    def _bordered(self, diagonal: Array, parts: Sequence[Part]) -> Solver | None:
+    def _bordered(self, diagonal: Array, parts: Sequence[Part], often: bool) -> Solver | None:
         """A sparse factor, with Woodbury's formula for long rows; None if they would not pay."""
         whole = [part.weights for part in parts if part.weights.ndim > 1]
         if any(isinstance(weights, np.ndarray) for weights in whole):
@@ -182,9 +196,9 @@ class System:
         )
         weights = np.concatenate([part.weights[rows] for part, rows in long])
         solved = np.array([base(row) for row in border]) if short else border / diagonal
-        core = _inverse(solved @ border.T + np.diag(1 / weights))
+        core = dense_solver(solved @ border.T + np.diag(1 / weights), often)
         self.cost += count**2 * (self.n + count) / _PRODUCT_SPEED
-        return lambda rhs, _: base(rhs - (core @ (solved @ rhs)) @ border)
+        return lambda rhs, _: base(rhs - core(solved @ rhs) @ border)
 
     def _sparse_solver(
         self, diagonal: Array, parts: Sequence[Part]
@@ -199,8 +213,8 @@ class System:
             whole = sp.csc_array(sum(grams, sp.diags_array(diagonal)))
             factor = partial(_factor, whole)
         else:
-            if self._pattern is None or not self._pattern.fits(matrices):
-                self._pattern = Pattern(matrices, self.n)
+            self._pattern = self._pattern or Pattern(self.n)
+            self._pattern.cover(matrices)
             weights = [part.weights[~part.map.long_rows] for part in parts]
             whole = self._pattern.upper
             factor = partial(self._pattern.factor, diagonal, matrices, weights)
@@ -217,12 +231,26 @@ def _factor(matrix: Sparse) -> Callable[[Array], Array]:
         raise np.linalg.LinAlgError from None
 
 
-def _inverse(matrix: Array) -> Array:
-    scale = np.abs(matrix.diagonal()) ** -0.5
-    return scale[:, None] * np.linalg.inv(scale[:, None] * matrix * scale) * scale
+def _unrolled(diagonal: Array, parts: Sequence[Part]) -> Solver:
+    """Running sums become unknowns of their own, tied to x by sparse equations."""
+    n, width = diagonal.size, diagonal.size + sum(part.map.hidden for part in parts)
+    whole, ties, first = sp.diags_array(np.pad(diagonal, (0, width - n))), [], n
+    for part in parts:
+        assert part.map.unrolled is not None
+        spread = selection(np.r_[:n, first : first + part.map.hidden], width)
+        K, E = (each @ spread for each in part.map.unrolled)
+        W = sp.diags_array(part.weights) if part.weights.ndim == 1 else sp.csr_array(part.weights)
+        whole, first = whole + K.T @ W @ K, first + part.map.hidden
+        ties.append(E)
+    tied = sp.vstack(ties) * np.median(diagonal)
+    try:
+        solve = splu(sp.block_array([[whole, tied.T], [tied, None]], format="csc")).solve
+    except RuntimeError:
+        raise np.linalg.LinAlgError from None
+    return lambda rhs, _: solve(np.concatenate([rhs, np.zeros(2 * (width - n))]))[:n]
 
 
-def _iterative(diagonal: Array, parts: Sequence[Part], often: bool) -> Solver:
+def iterative_solver(diagonal: Array, parts: Sequence[Part], often: bool) -> Solver:
     """Conjugate gradients. A solver that is used once has no guess, and must get further."""
     scaling = diagonal.copy()
     for part in parts:

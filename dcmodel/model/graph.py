@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -275,9 +275,12 @@ class Function:
         return self.value_at(point), point.gradient(self.weights)
 
     def hessian_product(self, x: Array, directions: Array) -> Array:
+        return self.hessian_at(x)(directions)
+
+    def hessian_at(self, x: Array) -> Callable[[Array], Array]:
         point = self.graph.at(x)
         adjoint = point.adjoint(self.weights) if self.graph.is_nested else self.weights
-        return point.hessian_product(adjoint, directions)
+        return partial(point.hessian_product, adjoint)
 
     @cached_property
     def work(self) -> int:

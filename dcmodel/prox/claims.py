@@ -99,7 +99,8 @@ class Claims:
         fits = (clear[0] & clear[1] & clear[2]).all(axis=1)
         rows = np.flatnonzero(fits)
         owners, used = np.repeat(rows, cols.shape[1]), cols[rows].ravel()
-        overlapping = [block for block in self.blocks if np.isin(block.cols, used).any()]
+        claimed = np.bincount(used, minlength=self.n) > 0
+        overlapping = [block for block in self.blocks if claimed[block.cols].any()]
         layer = Layer(kernel, frame.take(rows), is_term)
         nests = all(layer.nests_with(block, self.n) for block in overlapping)
         return fits & self.unshared(owners, used, len(cols), beside_blocks=not nests)

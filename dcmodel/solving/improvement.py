@@ -21,7 +21,7 @@ _MOST_FRUITLESS_EXITS = 3
 
 
 def _budget(attempt: Attempt) -> Budget:
-    return Budget(attempt.problem, attempt.monitor.passes, len(attempt.monitor.records))
+    return Budget(attempt.problem, attempt.monitor.passes, attempt.start, attempt.run.x)
 
 
 def _surroundings(attempt: Attempt, budget: Budget | None = None) -> Surroundings:

@@ -93,6 +93,20 @@ def _is_one_hinge(u: Value, v: Value) -> bool:
     return u.size >= _MANY_HINGES and np.array_equal(u.form.linear.cols, v.form.linear.cols)
 
 
+def _positive_part(b: Builder, u: Value) -> Value:
+    """For c >= 0, pos(|v| - c) is pos(v - c) + pos(-v - c), which has no kink inside a kink."""
+    inner = b.inside(u, Abs()) if u.size >= _MANY_HINGES else None
+    if (
+        inner is None
+        or (inner.offset > 0).any()
+        or (inner.scale < 0).any()
+        or not is_affine(inner.argument)
+    ):
+        return b.entrywise(Pos(), u)
+    sides = (inner.argument.reshaped(u.shape).scaled(side * inner.scale) for side in (1, -1))
+    return total([b.entrywise(Pos(), side.shifted(inner.offset)) for side in sides])
+
+
 def _largest_of(b: Builder, args: Sequence[Value], shape: Shape, sign: float) -> Value:
     """sign * maximum(sign * args)."""
     constants = [sign * arg.array for arg in args if isinstance(arg, Known)]
@@ -105,7 +119,7 @@ def _largest_of(b: Builder, args: Sequence[Value], shape: Shape, sign: float) ->
         return b.entrywise(SumLargest(1), *rest, *[Known(floor)] * bounded).scaled(sign)
     if not bounded:
         return rest[0].scaled(sign)
-    return b.entrywise(Pos(), rest[0].shifted(-floor)).shifted(floor).scaled(sign)
+    return _positive_part(b, rest[0].shifted(-floor)).shifted(floor).scaled(sign)
 
 
 def maximum(b: Builder, e: Expression, *args: Value) -> Value:

@@ -9,7 +9,13 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from dcmodel.kernels.spectral import LargestEigenvalues, MatrixFraction, SingularValues, TraceOf
+from dcmodel.kernels.spectral import (
+    KyFan,
+    LargestEigenvalues,
+    MatrixFraction,
+    SingularValues,
+    TraceOf,
+)
 from dcmodel.linalg.arrays import generic_vector, largest
 from dcmodel.translation.builder import Builder
 from dcmodel.translation.tree import Expression
@@ -65,9 +71,23 @@ def _require_symmetric(b: Builder, argument: Expression, u: Value) -> None:
             b.require(gaps.form, partial(_symmetry, argument), equality=True)
 
 
+def _corner(b: Builder, u: Value) -> Value | None:
+    """X, if u is [[0, X], [X', 0]], whose positive eigenvalues are X's singular values."""
+    if u.is_complex or len(u.shape) != 2:
+        return None
+    sample = u.form(generic_vector(b.size)).reshape(u.shape)
+    rows = int((sample[0] != 0).argmax())
+    if not rows or sample[:rows, :rows].any() or sample[rows:, rows:].any():
+        return None
+    return u.take(u.positions()[:rows, rows:])
+
+
 def largest_eigenvalues(b: Builder, e: Expression, u: Value) -> Value:
     _require_symmetric(b, e.args[0], u)
     k = getattr(e, "k", 1)
+    if (corner := _corner(b, u)) is not None and 1 < k < min(corner.shape):
+        kernel = KyFan(corner.shape[0], corner.shape[1], nuclear=False, k=k)
+        return b.rowwise(kernel, [real_matrices(corner)], e.shape)
     copies = 1 if k == 1 else _copies(u)
     return b.rowwise(LargestEigenvalues(k * copies), [real_matrices(u)], e.shape).scaled(1 / copies)
 

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.engines.proximal.forward_backward import ForwardBackward, Landing
 from dcmodel.linalg.arrays import Array, dense, norm, scale_columns, scale_rows
+from dcmodel.model.graph import Function
 
 _DENSE_VARIABLES = 150
 _DENSE_WORK = 2e7
 _MOST_EQUALITY_WORK = 1e9
 _CG_STEPS = 100
-_CG_SQUARED_TOLERANCE, _CG_LEAST_CURVATURE = 1e-8, 1e-14
+_CG_SQUARED_TOLERANCE = {True: 1e-8, False: 1e-3}  # by whether the Hessian is constant
+_CG_LEAST_CURVATURE = 1e-14
 _DENSE_COST, _CG_SETUP_COST = 3, 2  # in steps
 _RANK_CUTOFF = 1e-12
 # Eigenvalues of the prox's Jacobian this near to zero and to one are taken to be on them.
@@ -46,11 +49,16 @@ def newton_jump(stepper: ForwardBackward, at: Landing) -> Jump | None:
         return None
     origin, jacobian = linearised
 
+    smooth = (
+        stepper.f.hessian_at(x)
+        if isinstance(stepper.f, Function)
+        else partial(stepper.f.hessian_product, x)
+    )
+    concave = stepper.g.hessian_at(x) if stepper.g else None
+
     def hessian(v: Array) -> Array:
         moves = root[:, None] * v
-        product = stepper.f.hessian_product(x, moves)
-        if stepper.g:
-            product = product - stepper.g.hessian_product(x, moves)
+        product = smooth(moves) if concave is None else smooth(moves) - concave(moves)
         return root[:, None] * np.where(np.isfinite(product), product, 0.0)
 
     residual = ((x - origin) / root)[:, None]
@@ -59,7 +67,8 @@ def newton_jump(stepper: ForwardBackward, at: Landing) -> Jump | None:
         bend = hessian(identity)
         move, cost = _solve_dense(jacobian(identity), bend, bend @ residual - residual), _DENSE_COST
     else:
-        move, cost = _solve_iteratively(jacobian, hessian, hessian(residual) - residual)
+        tolerance = _CG_SQUARED_TOLERANCE[stepper.f.is_quadratic]
+        move, cost = _solve_iteratively(jacobian, hessian, hessian(residual) - residual, tolerance)
     return Jump(origin, root * move[:, 0], cost) if np.isfinite(move).all() and move.any() else None
 
 
@@ -108,11 +117,13 @@ def _solve_dense(jacobian: Array, hessian: Array, target: Array) -> Array:
     return directions @ scale_rows(pull, 1 / sizes)
 
 
-def _solve_iteratively(jacobian: Operator, hessian: Operator, target: Array) -> tuple[Array, int]:
+def _solve_iteratively(
+    jacobian: Operator, hessian: Operator, target: Array, tolerance: float
+) -> tuple[Array, int]:
     """J u by conjugate gradients, which stop at negative curvature."""
     residual = direction = jacobian(target)
     move, squares = np.zeros_like(target), norm(residual[:, 0]) ** 2
-    goal, count = _CG_SQUARED_TOLERANCE * squares, 0
+    goal, count = tolerance * squares, 0
     while count < _CG_STEPS and squares > goal:
         count += 1
         moved = jacobian(direction)

@@ -2,19 +2,36 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from dcmodel.engines.splitting.state import State
-from dcmodel.linalg.arrays import norm
+from dcmodel.engines.splitting.state import Copy, State
+from dcmodel.linalg.arrays import Array, norm
 from dcmodel.linalg.systems import Solver
 
 _RELAXATION = 1.7
 _LEAST_DAMPING = 1e-7  # relative to the stiffness; it keeps the matrix regular
-_FIRST_REVIEW, _REVIEW_GROWTH = 10, 1.6  # steps before the penalties are looked at again
+_FIRST_REVIEW, _REVIEW_GROWTH = 10, 1.3  # steps before the penalties are looked at again
 _MOST_CHANGE, _LEAST_CHANGE = 30.0, 1.7  # of a penalty, in one review
-_TRUST = 0.7  # the power of the measured ratio that is applied
+_BLIND_CHANGE = 3.0  # if only the force moved, or only the copy
+_TRUST = 0.9  # the power of the measured ratio that is applied
+
+
+def _ahead(copy: Copy, move: Array) -> Array:
+    """The point whose prox is the next copy."""
+    ahead = copy.moves(move) + copy.centre
+    ahead -= copy.z
+    ahead *= _RELAXATION
+    ahead += copy.z
+    ahead += copy.step * copy.y
+    return ahead
+
+
+def _correction(moved: float, pushed: float) -> float:
+    """The factor on a penalty; one unless it is worth a new factorisation."""
+    if not (moved and pushed):
+        return _BLIND_CHANGE ** (bool(pushed) - bool(moved))
+    factor = min(max((pushed / moved) ** _TRUST, 1 / _MOST_CHANGE), _MOST_CHANGE)
+    return factor if max(factor, 1 / factor) > _LEAST_CHANGE else 1.0
 
 
 class ADMM:
@@ -26,9 +43,12 @@ class ADMM:
 
     def advance(self, steps: int) -> None:
         state = self._state
-        if self.steps >= self._review:
+        if self.steps >= self._review and state.factor_owner is self:
             self._review_penalties()
         if self._version != state.version or state.factor_owner is not self:
+            if state.factor_owner is not self:  # Newton's moves say nothing about the penalties
+                self._review = max(self._review, self.steps + _FIRST_REVIEW)
+                self._marks = [(copy.z, copy.y) for copy in state.copies]
             state.factor_owner = self
             parts = [part for copy in state.copies for part in copy.parts(copy.rho)]
             damping = state.damping + _LEAST_DAMPING * state.stiffness(equalities=False)
@@ -40,14 +60,9 @@ class ADMM:
                 copy.push(copy.rho * (copy.z - copy.centre) - copy.y, force)
             move = self._solve(force, move)
             for copy in state.copies:
-                ahead = copy.moves(move) + copy.centre
-                ahead -= copy.z
-                ahead *= _RELAXATION
-                ahead += copy.z
-                ahead += copy.step * copy.y
+                ahead = _ahead(copy, move)
                 copy.z = copy.prox.prox(ahead, copy.step)
-                ahead -= copy.z
-                copy.y = copy.rho * ahead
+                copy.y = copy.rho * (ahead - copy.z)
             self.steps += 1
         state.x = state.sweep.x + move
 
@@ -58,19 +73,9 @@ class ADMM:
             rho, root = copy.rho.copy(), np.sqrt(copy.rho)
             primal, dual = root * (copy.z - z), root * copy.step * (copy.y - y)
             for entries in copy.pieces:
-                moved, pushed = norm(primal[entries]), norm(dual[entries])
-                if (moved or pushed) and not (
-                    copy is state.outer and entries == state.lifting.equalities
-                ):
-                    ratio = (pushed / moved) ** _TRUST if moved else math.inf
-                    factor = (
-                        min(max(ratio, 1 / _MOST_CHANGE), _MOST_CHANGE)
-                        if moved and pushed
-                        else (_LEAST_CHANGE**2 if pushed else _LEAST_CHANGE**-2)
-                    )
-                    if max(factor, 1 / factor) > _LEAST_CHANGE:
-                        rho[entries] *= factor
-                        changed = True
+                if copy is not state.outer or entries != state.lifting.equalities:
+                    rho[entries] *= _correction(norm(primal[entries]), norm(dual[entries]))
+            changed |= bool((rho != copy.rho).any())
             copy.set_penalties(rho)
         if changed:
             state.stiffen_equalities()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,22 +14,25 @@ from dcmodel.engines.splitting.admm import ADMM
 from dcmodel.engines.splitting.lifting import Lifting
 from dcmodel.engines.splitting.newton import Newton, NoJacobian
 from dcmodel.engines.splitting.plan import Plan
+from dcmodel.engines.splitting.report import Report
 from dcmodel.engines.splitting.state import State
-from dcmodel.engines.splitting.sweep import Sweep
-from dcmodel.linalg.arrays import EPSILON, TINY, Array, largest, norm
-from dcmodel.model.sizes import Sizes
-from dcmodel.model.violation import row_sizes, violations
+from dcmodel.engines.splitting.trust import Trust
+from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.maps import Block
 from dcmodel.settings import Iterate, Settings
 
 # Below this work a conic solver is quick. A convex model needs just one solve, so for it that
 # stays so for longer.
 _LEAST_WORK, _LEAST_CONVEX_WORK = 2e4, 3e5
 _STEPS_PER_MODEL, _STEPS_PER_CURVED_MODEL, _MODELS_PER_ITERATE = 5, 15, 4
+_COSTLY_MODELS = 2  # per iterate, if a prox factorises a matrix
 _STEP_OVERHEAD = 1e5  # of a step in Python, in multiplications
 _NEWTON_OVERHEAD = 5.0  # of a Newton step, in ADMM steps
-_FIRST_TURN, _LEAST_TURN = 8.0, 60.0  # ADMM's first turn, in Newton steps and in its own
+_FIRST_TURN, _LEAST_TURN = 8.0, 40.0  # ADMM's first turn, in Newton steps and in its own
+_NEWTON_SHARE, _TURN_GROWTH = 4.0, 2.0  # Newton's turn, and ADMM's next, over ADMM's last
 _PATIENCE = 60  # iterates without progress
-_WEAK = 1e-5  # the share of the scale at which a force left over is measured
+# The rows are chosen again if this share are missing, or any are after so many idle iterates.
+_MOST_LEFT_OUT, _WAIT = 0.2, 3
 
 
 def suits(problem: Decomposition) -> bool:
@@ -42,48 +47,64 @@ def suits(problem: Decomposition) -> bool:
     return not problem.conic_rows.any() or Lifting(plan, weights).prox(weights) is not None
 
 
+def beats_proximal_steps(problem: Decomposition) -> bool:
+    """For a prox-simple model. A projection on equalities takes many proxes, which is too many if
+    each is an SVD. Long running sums are too badly conditioned for gradient steps."""
+    model = problem.model
+    maps = [form.linear for form in (model.equalities.form, *(n.arg for n in model.graph.nodes))]
+    has_running_sums = any(isinstance(each, Block) and each.matrix.hidden for each in maps)
+    return bool(has_running_sums or (problem.equalities and problem.h.is_costly)) and suits(problem)
+
+
 def splitting_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
-    return _Run(problem, x, settings).iterates()
+    start: Array | None = x
+    while start is not None:
+        start = yield from _Run(problem, start, settings).iterates()
 
 
 class _Run:
-    """ADMM and Newton's method take turns, each twice as long as the last, until one finishes."""
+    """ADMM and Newton's method take turns, each longer than the last, until one finishes."""
 
     def __init__(self, problem: Decomposition, x: Array, settings: Settings) -> None:
         self._problem, self._settings = problem, settings
         self._state = State(Plan(problem), x)
         self._admm, self._newton = ADMM(self._state), Newton(self._state, settings.deadline)
-        self._row_sizes: Array | None = None
-        self._trust = 0.0
+        self._trust, self._report = Trust(self._state), Report(self._state, settings.tol)
 
-    def iterates(self) -> Iterator[Iterate]:
-        newton = self._newton
-        turn, has_jacobians = 0.0, bool(self._state.copies)
-        best, lowest, idle, self._counted = math.inf, math.inf, 0, 0.0
-        ends, by_newton = math.inf, False
-        while idle < _PATIENCE:
-            if by_newton:
-                try:
-                    self._step(newton.advance)
-                except NoJacobian:
-                    has_jacobians, by_newton, ends = False, False, math.inf
-                    continue
-            else:
-                self._admm_steps()
-                if not turn and has_jacobians:
-                    ends = turn = max(_LEAST_TURN, _FIRST_TURN * self._newton_cost)
-            yield (iterate := self._iterate())
-            assert iterate.objective is not None
-            fell = iterate.objective < lowest - self._settings.tol * abs(iterate.objective)
-            idle = 0 if fell or iterate.residual < best / 2 else idle + 1
-            best, lowest = (
-                min(best, iterate.residual) if idle == 0 else best,
-                min(lowest, iterate.objective) if fell else lowest,
-            )
-            if self._work >= ends:
-                by_newton = not by_newton
-                turn *= 4 if by_newton else 0.5
-                ends = self._work + turn
+    def iterates(self) -> Generator[Iterate, None, Array | None]:
+        """It returns a point to begin again from, if other rows should now be lifted."""
+        state, progress, counted = self._state, _Progress(self._settings.tol), 0.0
+        for _ in self._turns():
+            yield (iterate := self._report.iterate(self._work - counted))
+            counted, idle = self._work, progress.idle_after(iterate)
+            left_out = state.sweep.left_out
+            if left_out > _MOST_LEFT_OUT * state.lifting.lifted.sum() or (
+                left_out and idle > _WAIT
+            ):
+                return iterate.x
+            if idle > _PATIENCE:
+                break
+        return None
+
+    def _turns(self) -> Iterator[None]:
+        """Each is some steps of ADMM, or a round of Newton's method."""
+        self._admm_steps()
+        yield
+        turn = max(_LEAST_TURN, _FIRST_TURN * self._newton_cost)
+        with contextlib.suppress(NoJacobian):
+            while self._state.copies:
+                yield from self._for(turn, self._admm_steps)
+                yield from self._for(
+                    _NEWTON_SHARE * turn, partial(self._step, self._newton.advance)
+                )
+                turn *= _TURN_GROWTH
+        yield from self._for(math.inf, self._admm_steps)
+
+    def _for(self, work: float, advance: Callable[[], None]) -> Iterator[None]:
+        end = self._work + work
+        while self._work < end:
+            advance()
+            yield
 
     @property
     def _newton_cost(self) -> float:
@@ -94,68 +115,39 @@ class _Run:
 
     @property
     def _work(self) -> float:
-        return self._admm.steps + self._newton.steps * self._newton_cost
+        return self._admm.steps + self._newton.work * self._newton_cost
 
     def _admm_steps(self) -> None:
         state = self._state
         if not (state.sweep.majorises and state.copies):
-            self._step(lambda: self._admm.advance(_STEPS_PER_CURVED_MODEL))
+            self._step(partial(self._admm.advance, _STEPS_PER_CURVED_MODEL))
             return
-        for _ in range(_MODELS_PER_ITERATE):
+        for _ in range(_COSTLY_MODELS if state.is_costly else _MODELS_PER_ITERATE):
             self._settings.deadline.check()
-            self._step(lambda: self._admm.advance(_STEPS_PER_MODEL))
+            self._step(partial(self._admm.advance, _STEPS_PER_MODEL))
 
     def _step(self, advance: Callable[[], None]) -> None:
         """Move on the model, and take a new one there unless this one proved too wrong."""
         state, before = self._state, self._state.sweep
         advance()
         after = state.sweep_at_x()
-        if before.majorises or self._is_trusted(before, after):
+        if before.majorises or self._trust.accepts(before, after):
             state.recentre(after)
         else:
             state.x = before.x
 
-    def _is_trusted(self, before: Sweep, after: Sweep) -> bool:
-        """Whether the model's error is small beside the gain or the proximal term. Sets that."""
-        state, move, units = self._state, after.x - before.x, self._problem.units
-        modelled = (
-            before.slope @ move + move @ state.system.times(move) / 2 + state.lifted_change(move)
-        )
-        actual = before.swept_value(after.point) - before.swept_value(before.point)
-        error, squares = actual - modelled, max(norm(move / units) ** 2, TINY)
-        noise = 1e3 * EPSILON * abs(before.swept_value(before.point))
-        allowed = max(self._trust * squares / 2, -modelled / 2, noise)
-        trusted = bool(error <= allowed)
-        if not trusted:
-            least = float(np.mean(state.least_stiffness * units**2))
-            self._trust = max(4 * self._trust, error / squares if math.isfinite(error) else least)
-        elif error < allowed / 4:
-            self._trust /= 3
-        state.damping, state.version = self._trust / units**2, state.version + 1
-        return trusted
 
-    def _iterate(self) -> Iterate:
-        state, model, x = self._state, self._problem.model, self._state.answer()
-        point = (
-            state.sweep.point if state.sweep.is_whole and x is state.sweep.x else model.graph.at(x)
-        )
-        scale = float(np.abs(model.weights) @ np.abs(point.z)) or 1.0
-        gap = sum(float(np.abs(copy.y) @ np.abs(copy.centre - copy.z)) for copy in state.copies)
-        pull = _WEAK * scale / (x.size * (self._problem.size_of(x) * self._problem.units) ** 2)
-        gap += float(state.unbalanced() ** 2 @ (1 / (2 * (pull + state.system.own_diagonal))))
-        gap += state.lag.error(point)
-        violation = 0.0
-        if model.constraints:
-            if self._row_sizes is None:
-                self._row_sizes = row_sizes(model, Sizes(model, point))
-            violation = largest(violations(model, point) / self._row_sizes)
-        passes, self._counted = self._work - self._counted, self._work
-        return Iterate(
-            x,
-            gap / scale,
-            model.value_at(point),
-            state.multipliers(),
-            infeasibility=violation,
-            has_subgradients=True,
-            passes=passes,
-        )
+class _Progress:
+    def __init__(self, tol: float) -> None:
+        self._tol, self._idle = tol, 0
+        self._residual = self._objective = math.inf
+
+    def idle_after(self, iterate: Iterate) -> int:
+        """The iterates since the objective fell or the residual halved."""
+        assert iterate.objective is not None
+        self._idle += 1
+        if iterate.objective < self._objective - self._tol * abs(iterate.objective):
+            self._objective, self._idle = iterate.objective, 0
+        if (residual := max(iterate.residual, iterate.infeasibility or 0.0)) < self._residual / 2:
+            self._residual, self._idle = residual, 0
+        return self._idle

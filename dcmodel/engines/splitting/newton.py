@@ -21,9 +21,10 @@ from dcmodel.linalg.systems import Map, Part, Solver
 _FIRST_BOOST, _MOST_BOOST = 5.0, 1e5  # penalties, as multiples of ADMM's
 # (most Newton steps in a round, the growth of the penalties after it)
 _GROWTH = ((2, 10.0), (5, 4.0), (10, 2.0))
-_MOST_STEPS = 15  # in one round
+_MOST_STEPS, _RETREAT = 15, 3.0  # in one round, and the cut in the penalties if that is too few
 _INEXACTNESS = 0.02  # the decrease that a round may leave, relative to its change in the forces
 _DAMPING, _LEAST_DAMPING = 1e-4, 1e-12  # relative to the stiffness, before and after the boost
+_EXACT = 1e-9  # the share of its slope that a step within one quadratic piece leaves
 _SEARCH_STEPS, _FLAT = 12, 0.1  # the share of its slope that a line search may leave
 
 
@@ -35,7 +36,12 @@ class Newton:
     def __init__(self, state: State, deadline: Deadline) -> None:
         self._state, self._deadline, self.boost = state, deadline, _FIRST_BOOST
         self._kept: tuple[tuple[int, float], list[Array], Solver] | None = None
-        self.steps = self.factorisations = 0
+        self.steps = self._rounds = 0
+
+    @property
+    def work(self) -> int:
+        """In steps. A round that takes none still costs about one."""
+        return max(self.steps, self._rounds)
 
     def advance(self) -> None:
         """One round: minimise the augmented Lagrangian in x, and update the forces."""
@@ -49,7 +55,7 @@ class Newton:
             copy.centre + copy.moves(move) + step * copy.y
             for copy, step in zip(state.copies, self._steps, strict=True)
         ]
-        first = self.steps
+        first, self._rounds = self.steps, self._rounds + 1
         for _ in range(_MOST_STEPS):
             self._deadline.check()
             solve, forces = self._linearised(shifted)
@@ -69,8 +75,12 @@ class Newton:
             move, smooth = move + length * direction, smooth + length * bent
             shifted = [u + length * du for u, du in zip(shifted, moves, strict=True)]
             self.steps += 1
-            if length == 1 and (abs(left) <= -1e-9 * slope or -slope <= _INEXACTNESS * change):
+            if length == 1 and (abs(left) <= -_EXACT * slope or -slope <= _INEXACTNESS * change):
                 break
+        else:  # forces from so rough a minimum would undo what has been gained
+            self.boost = max(boost / _RETREAT, 1.0)
+            state.x = state.sweep.x + move
+            return
         state.x = state.sweep.x + move
         for copy, u, step in zip(state.copies, shifted, self._steps, strict=True):
             copy.z = copy.prox.prox(u, step)
@@ -111,7 +121,6 @@ class Newton:
             state.factor_owner, self._kept = self, None
         if self._kept is None or self._kept[0] != key or not _same(self._kept[1], weights):
             self._kept = key, weights, state.system.solver(self._damping, parts, False)
-            self.factorisations += 1
         return self._kept[2], forces
 
 

@@ -14,6 +14,8 @@ from dcmodel.linalg.arrays import Array, generic_vector
 from dcmodel.linalg.maps import Pick, touched
 from dcmodel.model.graph import Node
 
+_FEW_WEIGHTED = 3  # one row in so many
+
 
 class Role(Enum):
     """For a row with a positive weight. One with a negative weight is always linearised."""
@@ -23,25 +25,26 @@ class Role(Enum):
     LINEARISED = auto()
 
 
-def _is_absolute_value(node: Node, size: int) -> bool:
-    """Whether it is max(u, -u), as abs is written over an argument with kinks."""
+def _vanishes_at_its_kink(node: Node, size: int) -> bool:
+    """As pos does, and max(u, -u), which is how abs is written over an argument with kinks."""
+    if isinstance(node.kernel, Kink):
+        return True
     if node.kernel != SumLargest(1) or node.width != 2:
         return False
     return not bool(node.arg(generic_vector(size)).reshape(-1, 2).sum(axis=1).any())
 
 
-def _squares_an_absolute_value(node: Node, absolute: Array) -> bool:
+def _hides_a_kink(node: Node, vanishing: Array) -> bool:
+    """For a square, whose slope is zero where its argument is."""
     linear = node.arg.linear
-    return isinstance(linear, Pick) and bool(absolute[linear.cols].all() & ~node.arg.offset.any())
+    return isinstance(linear, Pick) and bool(vanishing[linear.cols].all() & ~node.arg.offset.any())
 
 
-def _role(node: Node, absolute: Array) -> Role:
+def _role(node: Node, vanishing: Array) -> Role:
     kernel = node.kernel
     if kernel.convex and kernel.quadratic and not node.arg.level:
         return Role.QUADRATIC
-    if isinstance(kernel, Square) and (
-        not node.arg.rough or _squares_an_absolute_value(node, absolute)
-    ):
+    if isinstance(kernel, Square) and (not node.arg.rough or _hides_a_kink(node, vanishing)):
         return Role.QUADRATIC
     has_prox = kernel.has_prox or isinstance(kernel, Kink)
     if kernel.smooth:
@@ -58,10 +61,10 @@ class Plan:
     def __init__(self, problem: Decomposition) -> None:
         self.problem, self.nodes = problem, problem.model.graph.nodes
         self.weights = problem.model.weights * ~problem.h.taken_terms
-        self._absolute = np.zeros(self.weights.size, dtype=bool)
+        self._vanishing = np.zeros(self.weights.size, dtype=bool)
         for node in self.nodes:
-            self._absolute[node.outputs] = _is_absolute_value(node, self.weights.size)
-        self.roles = [_role(node, self._absolute) for node in self.nodes]
+            self._vanishing[node.outputs] = _vanishes_at_its_kink(node, self.weights.size)
+        self.roles = [_role(node, self._vanishing) for node in self.nodes]
         self.read = np.zeros(self.weights.size, dtype=bool)  # by another atom of the objective
         self.swept: list[int] = []
         for index, node in reversed(list(enumerate(self.nodes))):
@@ -78,16 +81,18 @@ class Plan:
 
         A Euclidean norm's kink is one point, which a composite model seldom ends on.
         """
-        under_a_tangent = np.zeros(self.weights.size, dtype=bool)
+        under_a_tangent, exposed = np.zeros((2, self.weights.size), dtype=bool)
         for index in reversed(self.swept):
             node, role = self.nodes[index], self.roles[index]
             added, hidden = (self.weights[node.outputs] > 0).any(), under_a_tangent[node.outputs]
             kinked = not node.kernel.smooth and not isinstance(node.kernel, Norm2)
-            kinked &= bool(added or not self._absolute[node.start])  # a square hides that kink
-            if kinked and (hidden.any() or (added and role is Role.LINEARISED)):
+            seen = exposed[node.outputs].any() or (hidden.any() and not self._vanishing[node.start])
+            if kinked and (seen or (added and role is Role.LINEARISED)):
                 return True
             if node.arg.level and (hidden.any() or (added and role is not Role.LINEARISED)):
-                under_a_tangent[touched(node.arg.linear)] = True
+                reads = touched(node.arg.linear)
+                under_a_tangent[reads] = True
+                exposed[reads] |= not (isinstance(node.kernel, Square) and role is Role.QUADRATIC)
         return False
 
     def lifted_rows(self, index: int, weights: Array) -> Array:
@@ -95,4 +100,6 @@ class Plan:
         node = self.nodes[index]
         if self.roles[index] is not Role.LIFTED or not (weights[node.outputs] > 0).any():
             return np.zeros(0, dtype=int)
-        return np.flatnonzero((self.weights[node.outputs] > 0) | self.read[node.outputs])
+        rows = (self.weights[node.outputs] > 0) | self.read[node.outputs]
+        weighted = weights[node.outputs] > 0  # under a minimum of many pieces, few rows are
+        return np.flatnonzero(weighted if _FEW_WEIGHTED * weighted.sum() < rows.sum() else rows)

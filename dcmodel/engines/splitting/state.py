@@ -101,8 +101,18 @@ class State:
                 parts.append(Part(self._maps[index], self.sweep.bend(index)))
         return System(self.x.size, parts, like)
 
+    def reads(self, index: int) -> bool:
+        """Whether another atom reads this node."""
+        return bool(self._plan.read[self._plan.nodes[index].outputs].any())
+
+    @property
+    def is_costly(self) -> bool:
+        return any(copy.prox.is_costly for copy in self.copies)
+
     def sweep_at_x(self) -> Sweep:
-        return Sweep(self._plan, self.x, self.lifting.lifted, self.lag)
+        """A costly prox has left the factorisation of its own point, which then serves again."""
+        x = self.answer() if self.sweep.majorises and self.is_costly else self.x
+        return Sweep(self._plan, x, self.lifting.lifted, self.lag)
 
     def recentre(self, sweep: Sweep) -> None:
         """Take the model at another point. The copies and their forces stay."""

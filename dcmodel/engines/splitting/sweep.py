@@ -34,11 +34,15 @@ class Sweep:
         if lag is not None:
             self.point = lag.applied(self.point)
         self.weights, self.bends, self.majorises = np.zeros(graph.size), dict[int, Array](), True
+        self.left_out = 0  # rows that would be lifted, if the variables were chosen now
         passed, flat = plan.weights.copy(), np.zeros(graph.size)
         for index, node in reversed(list(enumerate(plan.nodes))):
             role, own = plan.roles[index], passed[node.outputs]
             kept = np.maximum(own, 0.0)
             if role is Role.LIFTED:
+                self.left_out += (
+                    0 if lifted is None else int((kept[~lifted[node.outputs]] > 0).sum())
+                )
                 kept = self.weights[node.outputs] = (
                     kept if lifted is None else kept * lifted[node.outputs]
                 )
