@@ -12,7 +12,7 @@ import numpy as np
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.kernels.elementwise import NegEntropy, Power
 from dcmodel.kernels.kernel import REALS, Kernel
-from dcmodel.linalg.arrays import Array, generic_vector, largest, rms
+from dcmodel.linalg.arrays import Array, generic_vector, largest, rms, row_maxima
 from dcmodel.linalg.maps import triples_from
 from dcmodel.model.graph import Node, Point
 from dcmodel.model.model import Model
@@ -92,7 +92,7 @@ class Ties:
                 self._rows += [(index, row, 0.0) for row in np.flatnonzero(at_edge).tolist()]
                 continue
             if _has_apex(node.kernel):
-                tied = np.abs(u).max(axis=1) <= tolerance
+                tied = row_maxima(np.abs(u)) <= tolerance
             else:
                 tied = node.kernel.at_kink(u, tolerance)
             rows = np.flatnonzero(tied & subtracted[node.outputs])

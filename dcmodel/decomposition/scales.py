@@ -14,7 +14,7 @@ import numpy as np
 from dcmodel.kernels.multivariate import QuadraticForm
 from dcmodel.linalg.arrays import Array, filled, norm
 from dcmodel.model.forms import Form
-from dcmodel.model.graph import Node
+from dcmodel.model.graph import Function, Node
 from dcmodel.model.model import Model
 from dcmodel.model.sizes import LOOSE, firm_sizes
 
@@ -145,3 +145,22 @@ def _typical_distance(model: Model, form: Form, units: Array) -> float:
         distances.append((np.abs(form.offset[rows]) / lengths[rows]) ** (1 / degree))
     found = np.concatenate(distances)
     return float(np.median(found)) if found.size else 0.0
+
+
+def balanced_units(f: Function, x: Array, units: Array) -> Array:
+    """For a matrix product, one factor's size sets the other's curvature, so units depend on x."""
+    nodes = f.graph.nodes
+    if not any(node.grid for node in nodes):
+        return units
+    z, curvature = f.graph.at(x).z, np.zeros(f.graph.size)
+    for node in reversed(nodes):
+        inherited = curvature[node.outputs]
+        if node.grid:
+            node.grid.add_squares(z, inherited, curvature)
+        else:
+            weights = np.abs(f.weights[node.outputs]) + inherited
+            node.arg.linear.add_squares(curvature, np.repeat(weights, node.width))
+    if not ((curvature := curvature[: x.size]) > 0).all() or not np.isfinite(curvature).all():
+        return units
+    logs = np.log(curvature)
+    return np.exp(np.clip((logs.mean() - logs) / 2, -math.log(_ALIKE), math.log(_ALIKE)))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.linalg.arrays import TINY, Array
+from dcmodel.linalg.arrays import TINY, Array, row_maxima
 
 _DIFFERENCE_STEP = 1e-6  # relative to a row's largest entry
 _LEAST_DIRECTION = 1e-150  # keeps the step along a zero direction finite
@@ -116,7 +116,7 @@ class Kernel:
         ones = np.ones(len(u))
         if self.degree is None:
             return 0 * ones, ones, ones
-        size = np.maximum(np.abs(u).max(axis=1), reach if self.degree >= 1 else _LEAST_SIZE * reach)
+        size = np.maximum(row_maxima(np.abs(u)), reach if self.degree >= 1 else _LEAST_SIZE * reach)
         size[size < TINY] = 1.0
         return 0 * ones, size, size**self.degree
 

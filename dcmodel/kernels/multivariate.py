@@ -13,7 +13,7 @@ from scipy import special
 from dcmodel.kernels.elementwise import EDGE, has_small_denominator
 from dcmodel.kernels.kernel import NONNEGATIVE, REALS, Kernel, Trend
 from dcmodel.limits import check_dense
-from dcmodel.linalg.arrays import Array, Sparse, dense
+from dcmodel.linalg.arrays import Array, Sparse, dense, row_maxima
 from dcmodel.linalg.matrices import Matrix
 
 _RANK_CUTOFF = 1e-14
@@ -136,8 +136,8 @@ class LogSumExp(Kernel):
     lipschitz, trends = 0.5, (Trend.RISING,)
 
     def value(self, u: Array) -> Array:
-        top = u.max(axis=1)
-        return top + np.log(np.exp(u - top[:, None]).sum(axis=1))
+        top = row_maxima(u)
+        return top + np.log(np.einsum("ij->i", np.exp(u - top[:, None])))
 
     def gradient(self, u: Array) -> Array:
         return np.exp(u - self.value(u)[:, None])
@@ -147,7 +147,7 @@ class LogSumExp(Kernel):
         return shares[:, :, None] * (directions - shares[:, None, :] @ directions)
 
     def normalise(self, u: Array, reach: Array) -> tuple[Array, Array, Array]:
-        return u.max(axis=1), np.ones(len(u)), np.ones(len(u))
+        return row_maxima(u), np.ones(len(u)), np.ones(len(u))
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         return cp.log_sum_exp(u)

@@ -11,7 +11,7 @@ import numpy as np
 
 from dcmodel.kernels.elementwise import has_small_denominator
 from dcmodel.kernels.kernel import NONNEGATIVE, Kernel, RankOne, Trend
-from dcmodel.linalg.arrays import TINY, Array
+from dcmodel.linalg.arrays import TINY, Array, row_maxima
 
 _MOST_PIECES = 256
 _MOST_TIED_PLACES = 64  # beyond which pieces are not even counted
@@ -121,7 +121,7 @@ class SumLargest(Kernel):
 
     def value(self, u: Array) -> Array:
         if self.k == 1:
-            return self._ranked(u).max(axis=1)
+            return row_maxima(self._ranked(u))
         return np.sort(self._ranked(u), axis=1)[:, ::-1] @ self._weights(u.shape[1])
 
     def gradient(self, u: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ Step: TypeAlias = Any  # one step size, or one per coordinate
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
 _LONG = 10_000
+_MANY_ROWS, _SHORT_ROW = 500, 24
 
 
 def dot(u: Array, v: Array) -> float:
@@ -34,6 +36,13 @@ def largest(v: Array) -> float:
 
 def rms(v: Array) -> float:
     return math.sqrt(dot(v, v) / v.size) if v.size else 0.0
+
+
+def row_maxima(u: Array) -> Array:
+    """NumPy reduces many short rows far more slowly than a few long columns."""
+    if u.shape[1] > _SHORT_ROW or len(u) < _MANY_ROWS:
+        return u.max(axis=1)
+    return reduce(np.maximum, u.T[1:], u[:, 0].copy())
 
 
 def filled(size: int, value: float) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import compress
+from typing import TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
@@ -292,6 +293,12 @@ def as_sparse(part: Linear, width: int) -> Sparse:
     index = np.int32 if max(part.rows, width) < _INT32_LIMIT else np.int64
     where = rows[keep].astype(index, copy=False), cols[keep].astype(index, copy=False)
     return sp.csr_array((values[keep], where), shape=(part.rows, width))
+
+
+def is_plain(part: Linear, width: int) -> TypeGuard[Block]:
+    """Whether the map is just its matrix."""
+    whole = part.cols.size == width and isinstance(part.index, slice) and not part.index.start
+    return whole and isinstance(part, Block) and part.factor == 1
 
 
 def as_matrix(part: Linear, width: int) -> Sparse:

@@ -12,10 +12,10 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dcmodel.linalg.arrays import Array, Sparse, dense, norm, scale_rows
+from dcmodel.linalg.arrays import Array, Sparse, dense, largest, norm, scale_rows
 from dcmodel.linalg.factors import dense_solver, narrow_order
 from dcmodel.linalg.implicit import LARGE, Recurrences, selection
-from dcmodel.linalg.maps import Block, Linear, Pick, as_matrix
+from dcmodel.linalg.maps import Block, Linear, Pick, as_matrix, is_plain
 from dcmodel.linalg.patterns import Pattern
 
 _ALWAYS_DENSE, _MOST_DENSE = 130, 4000  # unknowns
@@ -23,6 +23,7 @@ _LONG_ROW = 5.0  # times the root of the unknowns; the square of such a row woul
 _NARROW = 4.0  # times that root: a mean bandwidth at which a sparse factor stays small
 _MOST_BORDER_ENTRIES = 5e7
 _MOST_PAIRS = 400  # of entries in a row, per unknown, that a kept pattern may list
+_ROUNDING = 1e-14
 _UNROLLED_COST = 3000  # per unknown
 _CG_STEPS, _CG_GAIN = 50, 0.03  # from a good guess, each solve cuts the residual to this share
 # Multiplications that take as long as one on a vector: in BLAS products, and in sparse factors.
@@ -40,6 +41,7 @@ class Map:
         self.is_implicit = (
             isinstance(linear, Block) and linear.entries > LARGE and linear.matrix.saves_memory
         )
+        self.last_gram: tuple[Array, Array] | None = None  # with its weights
         self.hidden = linear.matrix.hidden if isinstance(linear, Block) else 0
 
     @cached_property
@@ -56,7 +58,8 @@ class Map:
 
     @cached_property
     def matrix(self) -> Sparse:
-        matrix = as_matrix(self.linear, self.n)
+        linear = self.linear
+        matrix = linear.matrix.array if is_plain(linear, self.n) else as_matrix(linear, self.n)
         if isinstance(matrix, np.ndarray):
             mostly_zero = self.n > _ALWAYS_DENSE and 10 * np.count_nonzero(matrix) < matrix.size
             return sp.csr_array(matrix) if mostly_zero else matrix
@@ -99,6 +102,16 @@ class Part(NamedTuple):
     @property
     def is_diagonal(self) -> bool:
         return isinstance(self.map.linear, Pick) and self.weights.ndim == 1
+
+    def dense_gram(self) -> Array:
+        """A penalty usually changes by one factor for the whole map, so the last one is kept."""
+        known, weights = self.map.last_gram, self.weights
+        if known is not None and (total := known[0].sum()):
+            factor = weights.sum() / total
+            if largest(weights - factor * known[0]) <= _ROUNDING * largest(weights):
+                return factor * known[1]
+        self.map.last_gram = weights.copy(), dense(self.gram())
+        return self.map.last_gram[1]
 
     def gram(self, rows: Array | None = None) -> Sparse:
         """Its matrix, or for a diagonal W, that of the masked rows."""
@@ -168,7 +181,7 @@ class System:
             return iterative_solver(diagonal, every, often)
         whole = self._fixed_dense + np.diag(diagonal)
         for part in added:
-            whole += dense(part.gram())
+            whole += part.dense_gram()
             self.cost += part.map.linear.entries * self.n / _PRODUCT_SPEED / 2
         self.cost += self.n**3 / _PRODUCT_SPEED
         solve = dense_solver(whole, often)

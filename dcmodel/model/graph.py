@@ -195,7 +195,9 @@ class Point:
         squares = weights**2
         for index in range(len(self.args) - 1, -1, -1):
             node = self.graph.nodes[index]
-            if squares[node.outputs].any():
+            if node.grid:
+                node.grid.add_squares(self.z, squares[node.outputs], squares)
+            elif squares[node.outputs].any():
                 pulled = squares[node.outputs, None] * self.kernel_gradient(index) ** 2
                 node.arg.linear.add_squares(squares, pulled.ravel())
         return np.sqrt(squares[: self.graph.n])

@@ -55,6 +55,13 @@ class Grid:
         self.left.linear.add_transposed(out, (table @ V).ravel())
         self.right.linear.add_transposed(out, (table.T @ U).ravel())
 
+    def add_squares(self, z: Array, weights: Array, out: Array) -> None:
+        """Add the weighted squares of the value's slopes."""
+        U, V = self.factors(z)
+        table = weights.reshape(len(U), len(V))
+        self.left.linear.add_squares(out, (table @ V**2).ravel())
+        self.right.linear.add_squares(out, (table.T @ U**2).ravel())
+
     def tangent(self, z: Array, directions: Array) -> Array:
         """How the value moves along each column of `directions`."""
         U, V = self.factors(z)

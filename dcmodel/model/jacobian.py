@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.linalg.arrays import Array, Sparse, scale_rows
-from dcmodel.linalg.maps import Block, Linear, Pick, as_sparse
+from dcmodel.linalg.maps import Block, Linear, Pick, as_sparse, is_plain
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Point
 
@@ -21,6 +21,7 @@ class Jacobian:
     def __init__(self, point: Point, columns: Array) -> None:
         self._point, self._columns = point, columns
         self._is_small = point.z.size * columns.size <= _SMALL
+        self._is_whole = np.array_equal(columns, np.arange(point.x.size))
         self._known: dict[int, Sparse] = {}
 
     def of(self, form: Form) -> Sparse:
@@ -66,9 +67,9 @@ class Jacobian:
         n, count = self._point.x.size, self._columns.size
         if not (isinstance(linear, Block) and linear.matrix.is_dense):
             matrix = as_sparse(linear, n)
-            return (
-                matrix if np.array_equal(self._columns, np.arange(n)) else matrix[:, self._columns]
-            )
+            return matrix if self._is_whole else matrix[:, self._columns]
+        if self._is_whole and is_plain(linear, n):
+            return linear.matrix.array
         place = np.full(n, -1)
         place[self._columns] = np.arange(count)
         used = np.flatnonzero(place[linear.cols] >= 0)

@@ -14,7 +14,7 @@ import numpy as np
 
 from dcmodel.kernels.multivariate import QuadraticForm
 from dcmodel.kernels.remainders import Remainder
-from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.arrays import Array, row_maxima
 from dcmodel.linalg.maps import Block, triples_by_slab
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Point
@@ -186,10 +186,10 @@ class Sizes:
                 inherited = np.sqrt(node.arg.linear.row_squares(floors**2)).reshape(u.shape)
                 floor = np.maximum(floor, inherited)
             if (node.kernel.degree or 0) >= 1 and node.kernel.convex:
-                least = node.kernel.normalise(0 * u, floor.max(axis=1))[2]
+                least = node.kernel.normalise(0 * u, row_maxima(floor))[2]
                 floors[node.outputs] = least * floor.any(axis=1)
             if node.kernel.convex:
-                size = node.kernel.normalise(u, floor.max(axis=1))[2]
+                size = node.kernel.normalise(u, row_maxima(floor))[2]
             else:
                 size = (np.abs(point.kernel_gradient(index)) * (np.abs(u) + floor)).sum(axis=1)
                 size += np.nan_to_num(np.abs(node.kernel.value(floor))) * bool(node.kernel.degree)
@@ -209,7 +209,7 @@ class Sizes:
         nets = sum(each.value(np.fmax(np.abs(each.u), FLOOR * each.spans)).sum() for each in sharp)
         total, curved, flat, norms = np.abs(weights[: self.x.size]) @ self.x, 0.0, 0.0, 0.0
         for node, spans in zip(self._point.graph.nodes, self.spans, strict=True):
-            span, outputs, degree = spans.max(axis=1), node.outputs, node.kernel.degree or 0
+            span, outputs, degree = row_maxima(spans), node.outputs, node.kernel.degree or 0
             own = weights[outputs] * (span > 0)  # a zero row is a constant
             total += np.abs(own) @ self.z[outputs]
             if degree != 1:  # at its full span, since a term may vanish at the solution

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -56,10 +58,14 @@ class Jacobian:
                 self._vectors = sp.csr_array((values, (cols, group)), shape=(n, rank))
         return self._vectors
 
+    @cached_property
+    def _rows(self) -> Sparse:
+        return self.vectors.T
+
     def dot(self, directions: Array) -> Array:
         product = scale_rows(directions, self.diagonal)
         if self.coefficients.size:
-            along = self.vectors @ scale_rows(self.vectors.T @ directions, self.coefficients)
+            along = self.vectors @ scale_rows(self._rows @ directions, self.coefficients)
             product += scale_rows(along, self.step) if np.ndim(self.step) else self.step * along
         return product
 

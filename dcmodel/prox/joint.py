@@ -63,6 +63,12 @@ class JointProx:
         kernels = (getattr(block, "kernel", None) for block in self.blocks)
         return any(kernel is not None and kernel.work(2) > 0 for kernel in kernels)
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether the prox is not piecewise linear."""
+        kernels = (getattr(block, "kernel", None) for block in self.blocks)
+        return any(kernel is not None and not kernel.polyhedral for kernel in kernels)
+
     def value(self, x: Array) -> float:
         """The taken terms, whether or not x is in the sets."""
         total = self.separable.value(x) + self.constant

@@ -5,10 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dcmodel.decomposition.parts import Decomposition
+from dcmodel.decomposition.scales import balanced_units
 from dcmodel.engines.proximal.descent import descend
 from dcmodel.engines.proximal.forward_backward import FULL_ACCURACY, ForwardBackward, Landing
 from dcmodel.engines.proximal.multipliers import Estimate, method_of_multipliers
@@ -44,6 +46,8 @@ def accelerated_iterates(problem: Decomposition, x: Array, settings: Settings) -
 
 def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
     stepper, rows = ForwardBackward.of(problem, settings.deadline), problem.equalities
+    if (units := balanced_units(problem.f, x, problem.units)) is not problem.units:
+        stepper = replace(stepper, units=units)
     if suits_quasi_newton(problem) and not stepper.has_edges:
         x = yield from quasi_newton_iterates(stepper, x)
     if not rows:  # a prox lands inside h's sets, so nothing can be violated

@@ -16,7 +16,7 @@ _DENSE_VARIABLES = 150
 _DENSE_WORK = 2e7
 _MOST_EQUALITY_WORK = 1e9
 _CG_STEPS = 100
-_CG_SQUARED_TOLERANCE = {True: 1e-8, False: 1e-3}  # by whether the Hessian is constant
+_CG_SQUARED_TOLERANCE = {True: 1e-8, False: 1e-3}  # by whether a whole step may be exact
 _CG_LEAST_CURVATURE = 1e-14
 _DENSE_COST, _CG_SETUP_COST = 3, 2  # in steps
 _RANK_CUTOFF = 1e-12
@@ -67,7 +67,7 @@ def newton_jump(stepper: ForwardBackward, at: Landing) -> Jump | None:
         bend = hessian(identity)
         move, cost = _solve_dense(jacobian(identity), bend, bend @ residual - residual), _DENSE_COST
     else:
-        tolerance = _CG_SQUARED_TOLERANCE[stepper.f.is_quadratic]
+        tolerance = _CG_SQUARED_TOLERANCE[stepper.f.is_quadratic and not stepper.h.is_curved]
         move, cost = _solve_iteratively(jacobian, hessian, hessian(residual) - residual, tolerance)
     return Jump(origin, root * move[:, 0], cost) if np.isfinite(move).all() and move.any() else None
 

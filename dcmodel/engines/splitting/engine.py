@@ -30,6 +30,7 @@ _STEP_OVERHEAD = 1e5  # of a step in Python, in multiplications
 _NEWTON_OVERHEAD = 5.0  # of a Newton step, in ADMM steps
 _FIRST_TURN, _LEAST_TURN = 8.0, 40.0  # ADMM's first turn, in Newton steps and in its own
 _NEWTON_SHARE, _TURN_GROWTH = 4.0, 2.0  # Newton's turn, and ADMM's next, over ADMM's last
+_NEGLIGIBLE = 1e-6  # the gain of a Newton step, as a share of the tolerance
 _PATIENCE = 60  # iterates without progress
 # The rows are chosen again if this share are missing, or any are after so many idle iterates.
 _MOST_LEFT_OUT, _WAIT = 0.2, 3
@@ -94,9 +95,7 @@ class _Run:
         with contextlib.suppress(NoJacobian):
             while self._state.copies:
                 yield from self._for(turn, self._admm_steps)
-                yield from self._for(
-                    _NEWTON_SHARE * turn, partial(self._step, self._newton.advance)
-                )
+                yield from self._for(_NEWTON_SHARE * turn, self._newton_round)
                 turn *= _TURN_GROWTH
         yield from self._for(math.inf, self._admm_steps)
 
@@ -116,6 +115,10 @@ class _Run:
     @property
     def _work(self) -> float:
         return self._admm.steps + self._newton.work * self._newton_cost
+
+    def _newton_round(self) -> None:
+        negligible = _NEGLIGIBLE * self._settings.tol * self._report.scale
+        self._step(partial(self._newton.advance, negligible))
 
     def _admm_steps(self) -> None:
         state = self._state

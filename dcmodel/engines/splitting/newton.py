@@ -43,7 +43,7 @@ class Newton:
         """In steps. A round that takes none still costs about one."""
         return max(self.steps, self._rounds)
 
-    def advance(self) -> None:
+    def advance(self, negligible: float) -> None:
         """One round: minimise the augmented Lagrangian in x, and update the forces."""
         state, boost = self._state, self.boost
         share = max(_DAMPING / boost, _LEAST_DAMPING * boost)
@@ -75,7 +75,8 @@ class Newton:
             move, smooth = move + length * direction, smooth + length * bent
             shifted = [u + length * du for u, du in zip(shifted, moves, strict=True)]
             self.steps += 1
-            if length == 1 and (abs(left) <= -_EXACT * slope or -slope <= _INEXACTNESS * change):
+            close = abs(left) <= -_EXACT * slope or -slope <= _INEXACTNESS * change
+            if (length == 1 and close) or -slope <= negligible:
                 break
         else:  # forces from so rough a minimum would undo what has been gained
             self.boost = max(boost / _RETREAT, 1.0)

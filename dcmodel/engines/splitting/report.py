@@ -21,6 +21,7 @@ _LEAST_HELP = 10.0  # the factor that moving the squares' tangents must gain, to
 class Report:
     def __init__(self, state: State, tol: float) -> None:
         self._state, self._tol, self._model = state, tol, state.problem.model
+        self.scale = 1.0  # of the objective, at the latest iterate
         self._row_sizes: Array | None = None
         self._squares = {
             index: Part(Map(node.arg.linear, self._model.n), 2 * weights)
@@ -36,7 +37,7 @@ class Report:
         state, model, x = self._state, self._model, self._state.answer()
         known = state.sweep.is_whole and x is state.sweep.x
         point = state.sweep.point if known else model.graph.at(x)
-        scale = dot(np.abs(model.weights), np.abs(point.z)) or 1.0
+        self.scale = scale = dot(np.abs(model.weights), np.abs(point.z)) or 1.0
         gap = sum(dot(np.abs(copy.y), np.abs(copy.centre - copy.z)) for copy in state.copies)
         gap += state.lag.error(point)
         cost, tangents = self._cost_of_force(point, scale, gap <= self._tol * scale)
