@@ -11,24 +11,32 @@ from dcmodel.linalg.arrays import Array
 from dcmodel.linalg.maps import Block, Pick
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Function, Graph, Node
-from dcmodel.prox.blocks import Terms
+from dcmodel.prox.blocks import Block as ProxBlock
+from dcmodel.prox.blocks import Frame, Sets, Terms
 from dcmodel.prox.joint import JointProx
 
 
 def can_restrict(h: JointProx, *functions: Function) -> bool:
     flat = not any(function.graph.is_nested for function in functions)
-    disjoint = sum(block.cols.size for block in _groups(h)) == h.coupled.sum()
-    return flat and len(_groups(h)) == len(h.blocks) and bool(disjoint or not h.blocks)
+    members = [block.cols.ravel() for block in groups(h)]
+    disjoint = not members or bool(np.bincount(np.concatenate(members)).max() == 1)
+    return flat and disjoint and len(groups(h)) + len(_balls(h)) == len(h.blocks)
 
 
-def _groups(h: JointProx) -> list[Terms]:
+def groups(h: JointProx) -> list[Terms]:
     return [block for block in h.blocks if isinstance(block, Terms)]
+
+
+def _balls(h: JointProx) -> list[Sets]:
+    """A variable that is held inside one lies at its centre, so the others keep all of it."""
+    sets = (block for block in h.blocks if isinstance(block, Sets))
+    return [block for block in sets if isinstance(block.kernel, Norm2) and len(block.cols) == 1]
 
 
 def moving(h: JointProx, x: Array) -> Array:
     """A mask of the variables that no kink or bound holds. A group moves as a whole."""
     mask = h.separable.free(x)
-    for block in _groups(h):
+    for block in groups(h):
         mask[block.cols] = (x[block.cols] != block.frame.centre).any(axis=1, keepdims=True)
     return mask
 
@@ -41,14 +49,21 @@ def _places(kept: Array, n: int) -> Array:
 
 def restricted_prox(h: JointProx, kept: Array) -> JointProx:
     """h in the kept variables, which hold all or none of each group."""
-    place, blocks = _places(kept, h.graph.n), []
-    for block in _groups(h):
+    place, blocks = _places(kept, h.graph.n), list[ProxBlock]()
+    for block in groups(h):
         rows = np.flatnonzero(place[block.cols[:, 0]] >= 0)
         if rows.size:
             frame = replace(block.frame.take(rows), cols=place[block.cols[rows]])
             blocks.append(replace(block, frame=frame, node=None, weights=block.weights[rows]))
+    for ball in _balls(h):
+        frame, live = ball.frame, place[ball.cols[0]] >= 0
+        if live.any():
+            frame = Frame(
+                place[ball.cols[:, live]], frame.scale[:, live], frame.centre[:, live], frame.gain
+            )
+            blocks.append(replace(ball, frame=frame, node=None))
     graph = Graph(kept.size, ())
-    return replace(h, graph=graph, separable=h.separable.take(kept), blocks=[*blocks], constant=0.0)
+    return replace(h, graph=graph, separable=h.separable.take(kept), blocks=blocks, constant=0.0)
 
 
 def restricted(function: Function, kept: Array, x: Array, without: Node | None = None) -> Function:

@@ -16,7 +16,13 @@ from dcmodel.engines.proximal.descent import descend
 from dcmodel.engines.proximal.forward_backward import ForwardBackward, Smooth
 from dcmodel.engines.proximal.gram import Gram, GramModel, least_squares_node
 from dcmodel.engines.proximal.pivoting import pivot
-from dcmodel.engines.proximal.restriction import can_restrict, moving, restricted, restricted_prox
+from dcmodel.engines.proximal.restriction import (
+    can_restrict,
+    groups,
+    moving,
+    restricted,
+    restricted_prox,
+)
 from dcmodel.linalg.arrays import EPSILON, TINY, Array, largest, norm
 from dcmodel.linalg.maps import Block
 from dcmodel.prox.joint import JointProx
@@ -159,7 +165,7 @@ class WorkingSets:
         wanted, urge = moving(h, x), np.abs(x - h.prox(x - step * force, step)) / self._whole.root
         count = int(wanted.sum())
         urge[wanted] = 0.0
-        for block in h.blocks:
+        for block in groups(h):
             urge[block.cols] = urge[block.cols].max(axis=1, keepdims=True)
         pushed = urge[urge > 0]
         room = max(_FEWEST_NEWCOMERS, count)
