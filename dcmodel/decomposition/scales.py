@@ -20,6 +20,7 @@ from dcmodel.model.sizes import LOOSE, firm_sizes
 
 # Variables whose sizes differ by less than this share one unit, so steps stay scalar.
 _ALIKE = 30.0
+_BALANCED = 4.0  # the same for the factors of a product
 _MOST_LOG_UNIT = 30
 
 
@@ -161,6 +162,8 @@ def balanced_units(f: Function, x: Array, units: Array) -> Array:
             weights = np.abs(f.weights[node.outputs]) + inherited
             node.arg.linear.add_squares(curvature, np.repeat(weights, node.width))
     if not ((curvature := curvature[: x.size]) > 0).all() or not np.isfinite(curvature).all():
+        return units
+    if curvature.max() <= _BALANCED**2 * curvature.min():
         return units
     logs = np.log(curvature)
     return np.exp(np.clip((logs.mean() - logs) / 2, -math.log(_ALIKE), math.log(_ALIKE)))

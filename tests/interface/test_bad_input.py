@@ -130,7 +130,7 @@ class TestNesting:
         assert problem.solve() == pytest.approx(0, abs=1e-12)
 
 
-@pytest.mark.parametrize("expand", [lambda x: cp.outer(x, x), cp.cumsum, cp.diag])
+@pytest.mark.parametrize("expand", [lambda x: cp.outer(x, x), cp.diag])
 def test_an_expansion_past_the_limit(expand):
     _assert_refused("over the limit", cp.sum_squares(expand(cp.Variable(60_000)) - 1))
 

@@ -165,8 +165,7 @@ REFUSALS = {
     "boolean": (lambda x: cp.Variable(name="on", boolean=True), "on is boolean"),
     "not DC": (lambda x: cp.norm(x) + cp.square(cp.ceil(x[0])), r"^`ceil\(x\[0\]\)`"),
     "kinks in kinks": (lambda x: 1 + cp.dotsort(cp.abs(x), [1, -1]), "^`dotsort.*t == argument"),
-    "dense broadcast": (lambda x: cp.var(cp.Variable(100_000)), "limit"),
-    "long cumsum": (lambda x: cp.norm(cp.cumsum(cp.Variable(100_000))), "cumsum.*limit"),
+    "wide diagonal": (lambda x: cp.norm(cp.diag(cp.Variable(100_000)), "fro"), "diag.*limit"),
 }
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from dcmodel.engines.anderson import Anderson
 from dcmodel.engines.splitting.state import Copy, State
 from dcmodel.linalg.arrays import Array, norm
 from dcmodel.linalg.systems import Solver
@@ -13,6 +16,7 @@ _LEAST_DAMPING = 1e-7  # relative to the stiffness; it keeps the matrix regular
 _FIRST_REVIEW, _REVIEW_GROWTH = 10, 1.3  # steps before the penalties are looked at again
 _MOST_CHANGE, _LEAST_CHANGE = 30.0, 1.7  # of a penalty, in one review
 _BLIND_CHANGE = 3.0  # if only the force moved, or only the copy
+_MOST_GROWTH = 2.0  # of a step, beyond which earlier ones are no guide
 _TRUST = 0.9  # the power of the measured ratio that is applied
 
 
@@ -40,6 +44,7 @@ class ADMM:
         self._solve: Solver
         self.steps, self._review = 0, _FIRST_REVIEW
         self._marks = [(copy.z, copy.y) for copy in state.copies]
+        self._anderson, self._length = Anderson(), math.inf
 
     def advance(self, steps: int) -> None:
         state = self._state
@@ -50,21 +55,36 @@ class ADMM:
                 self._review = max(self._review, self.steps + _FIRST_REVIEW)
                 self._marks = [(copy.z, copy.y) for copy in state.copies]
             state.factor_owner = self
+            self._anderson.forget()
             parts = [part for copy in state.copies for part in copy.parts(copy.rho)]
             damping = state.damping + _LEAST_DAMPING * state.stiffness(equalities=False)
             self._solve, self._version = state.system.solver(damping, parts, True), state.version
-        move = state.x - state.sweep.x
+        move, mixes = state.x - state.sweep.x, state.is_costly
         for _ in range(steps if state.copies else 1):
             force = -state.sweep.slope
             for copy in state.copies:
                 copy.push(copy.rho * (copy.z - copy.centre) - copy.y, force)
             move = self._solve(force, move)
-            for copy in state.copies:
-                ahead = _ahead(copy, move)
+            aheads = [_ahead(copy, move) for copy in state.copies]
+            for copy, ahead in zip(
+                state.copies, self._mixed(aheads) if mixes else aheads, strict=True
+            ):
                 copy.z = copy.prox.prox(ahead, copy.step)
                 copy.y = copy.rho * (ahead - copy.z)
             self.steps += 1
         state.x = state.sweep.x + move
+
+    def _mixed(self, aheads: list[Array]) -> list[Array]:
+        """By Anderson's method, which costs little beside a prox that factorises a matrix."""
+        copies = self._state.copies
+        roots = np.concatenate([copy.step for copy in copies]) ** -0.5
+        before = roots * np.concatenate([copy.z + copy.step * copy.y for copy in copies])
+        after = roots * np.concatenate(aheads)
+        if (length := norm(after - before)) > _MOST_GROWTH * self._length:
+            self._anderson.forget()
+        self._length = length
+        mixed = self._anderson.next(before, after) / roots
+        return np.split(mixed, np.cumsum([ahead.size for ahead in aheads[:-1]]))
 
     def _review_penalties(self) -> None:
         """Give each piece the penalty under which its force and its copy have moved alike."""

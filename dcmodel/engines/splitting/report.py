@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.decomposition.parts import Decomposition
 from dcmodel.engines.splitting.state import State
 from dcmodel.kernels.elementwise import Square
 from dcmodel.linalg.arrays import Array, dot, largest
-from dcmodel.linalg.factors import conjugate_gradients
 from dcmodel.linalg.systems import Map, Part, iterative_solver
 from dcmodel.model.graph import Point
 from dcmodel.model.sizes import Sizes
@@ -17,22 +15,7 @@ from dcmodel.settings import Iterate
 
 _WEAK = 1e-5  # the share of the scale at which a force left over is measured
 _NEAR = 1e4  # times `tol`: the violation from which on the rows' sizes are kept
-# A violation of so many times `tol` is cut to a share by projection, in so many steps at most.
-_CLOSABLE, _CLOSING, _CLOSING_STEPS = 30.0, 1e-4, 40
 _LEAST_HELP = 10.0  # the factor that moving the squares' tangents must gain, to be tried again
-
-
-def _onto_equalities(problem: Decomposition, x: Array) -> Array:
-    """The nearest point that meets them, with what lies on a kink left there."""
-    A, give = problem.equalities.unit_A, problem.h.separable.free(x) * problem.units**2
-    prices = conjugate_gradients(
-        lambda y: A @ (give * (A.T @ y)),
-        lambda y: y,
-        problem.equalities.misfit(x),
-        _CLOSING,
-        _CLOSING_STEPS,
-    )
-    return x - give * (A.T @ prices) if np.isfinite(prices).all() else x
 
 
 class Report:
@@ -58,10 +41,6 @@ class Report:
         gap = sum(dot(np.abs(copy.y), np.abs(copy.centre - copy.z)) for copy in state.copies)
         gap += state.lag.error(point)
         cost, tangents = self._cost_of_force(point, scale, gap <= self._tol * scale)
-        violation = self._violation(point)
-        if gap + cost <= self._tol * scale and self._may_close(violation):
-            point = model.graph.at(x := _onto_equalities(state.problem, x))
-            violation = self._violation(point)
         multipliers = state.multipliers()
         multipliers.subgradients.update(tangents)
         return Iterate(
@@ -69,16 +48,10 @@ class Report:
             (gap + cost) / scale,
             model.value_at(point),
             multipliers,
-            infeasibility=violation,
+            infeasibility=self._violation(point),
             has_subgradients=True,
             passes=passes,
         )
-
-    def _may_close(self, violation: float) -> bool:
-        """Without Newton steps, the last digits of the equalities would be a third of the work."""
-        problem = self._state.problem
-        only_equalities = bool(problem.equalities) and not problem.model.inequalities.size
-        return only_equalities and self._state.is_costly and violation <= _CLOSABLE * self._tol
 
     def _cost_of_force(
         self, point: Point, scale: float, decides: bool
