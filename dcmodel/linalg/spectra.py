@@ -29,7 +29,8 @@ class Spectrum(NamedTuple):
     symmetric: bool
 
     def matrices(self) -> Array:
-        return (self.left * self.values[:, None, :]) @ self.right
+        used = self.values.any(axis=0)
+        return (self.left[:, :, used] * self.values[:, None, used]) @ self.right[:, used]
 
     def negated(self) -> Spectrum:
         if not self.symmetric:
@@ -100,8 +101,9 @@ def thresholded(matrices: Array, amounts: Array) -> Array:
         return shrunk(matrices, False, lambda values: np.maximum(values - amounts, 0.0))
     squares, vectors = np.linalg.eigh(tall.swapaxes(1, 2) @ tall)
     values = np.sqrt(np.maximum(squares[:, ::-1], amounts**2))
-    short = np.ascontiguousarray(vectors[:, :, ::-1])
-    long = tall @ (short / values[:, None, :])
+    short, count = vectors[:, :, ::-1], int((values > amounts).sum(axis=1).max())
+    long = np.zeros(tall.shape)
+    long[:, :, :count] = tall @ (short[:, :, :count] / values[:, None, :count])
     left, right = (short, long) if is_wide else (long, short)
     lowered = np.where(squares[:, ::-1] > amounts**2, values - amounts, 0.0)
     spectrum = Spectrum(left, lowered, right.swapaxes(1, 2), False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -137,8 +138,12 @@ class Terms(_KernelBlock):
         return float(self.weights[:, 0] @ self.kernel.value(self.frame.read(x)))
 
     def add_slope_sizes(self, sizes: Array) -> None:
-        slopes = self.kernel.gradient(np.abs(generic_vector(self.cols.shape[1]))[None, :])
-        sizes[self.cols] += self.weights * np.sqrt(self.frame.gain * np.mean(slopes**2))
+        sizes[self.cols] += self.weights * np.sqrt(self.frame.gain * self._mean_square_slope)
+
+    @cached_property
+    def _mean_square_slope(self) -> float:
+        probe = np.abs(generic_vector(self.cols.shape[1]))[None, :]
+        return float(np.mean(self.kernel.gradient(probe) ** 2))
 
     def scaled(self, factor: float) -> Terms:
         return replace(self, weights=self.weights * factor)
