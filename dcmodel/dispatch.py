@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from dcmodel import algorithms
 from dcmodel.algorithms import Algorithm
 from dcmodel.decomposition.parts import Decomposition
+from dcmodel.engines.barrier import engine as barrier
 from dcmodel.engines.conic.engine import staged_descent
 from dcmodel.engines.conic.sequential import Schedule
 from dcmodel.engines.convex import convex_solves, is_conic
@@ -57,7 +58,7 @@ RULES = (
     Rule(
         lambda p: not p.is_prox_simple,
         "prox_linear",
-        "a convex term or constraint has no closed-form prox, so each step is a CVXPY subproblem",
+        "a convex term or constraint has no closed-form prox",
     ),
     Rule(
         lambda p: p.equalities and not p.h,
@@ -122,6 +123,11 @@ PROXIMAL = Engine(
     "proximal engine", _takes_proximal_steps, lambda _, *given: accelerated_iterates(*given)
 )
 SPLITTING = Engine("splitting engine", _splits, lambda _, *given: splitting_iterates(*given))
+BARRIER = Engine(
+    "barrier engine",
+    lambda method, problem: _is_general(method) and method.automatic and barrier.suits(problem),
+    lambda _, *given: barrier.barrier_iterates(*given),
+)
 CONVEX = Engine(
     "convex solve",
     lambda method, problem: _is_general(method) and method.automatic and is_conic(problem),
@@ -135,6 +141,7 @@ CONIC = Engine(
 ENGINES = (
     SPLITTING,
     PROXIMAL,
+    BARRIER,
     CONVEX,
     CONIC,
     Engine("gd with L-BFGS", lambda method, _: _is_one_of(method, algorithms.GD), _own_iterates),
@@ -145,7 +152,7 @@ def engine_for(method: Algorithm, problem: Decomposition, settings: Settings) ->
     """The engine that stands in for the method, or else the method's own iteration."""
     engines: tuple[Engine, ...] = ENGINES if settings.accelerate else ()
     if settings.solver or settings.solver_options:  # which asks for subproblems
-        engines = tuple(engine for engine in engines if engine is not SPLITTING)
+        engines = tuple(engine for engine in engines if engine not in (SPLITTING, BARRIER))
     published = Engine(method.name, lambda *_: True, _own_iterates)
     return next((engine for engine in engines if engine.stands_in(method, problem)), published)
 

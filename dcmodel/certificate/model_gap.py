@@ -61,13 +61,14 @@ def multiplier_gap(problem: Decomposition, x: Array, multipliers: Multipliers) -
     point = model.graph.at(x)
     if not np.isfinite(point.z).all():
         return math.inf
-    minorant = Minorant(model, point, model.weights, multipliers, problem.affine_equalities, box)
+    everyone = np.ones(model.equalities.size, dtype=bool)  # a curved one counts by its tangent
+    minorant = Minorant(model, point, model.weights, multipliers, everyone, box)
     sizes = minorant.sizes
     sizes.objective = busy_size(model, point, sizes, box)
     curved = (model.weights > 0) & ~model.curvature.convex & ~model.curvature.rough
     added = problem.composite & (model.weights > 0)
     local = curved.any() or (added.any() and (added & problem.over_smooth_maps).any())
-    weight = _NEARLY_LOCAL if local else _WEAK
+    weight = _NEARLY_LOCAL if local or not problem.has_convex_constraints else _WEAK
     decrease = minorant.decrease(weight * metric_of(model, sizes, problem.units))
     return max(decrease + 2 * minorant.priced_violation, 0.0) / _scale(model, point, sizes)
 

@@ -8,7 +8,7 @@ from dcmodel.decomposition.parts import Decomposition
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.duality import Loss, Minorant
 from dcmodel.model.intervals import graph_range, least_value
-from dcmodel.model.model import Multipliers
+from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.value_scale import value_scale
 
 _ROUNDING_ERRORS = 8  # that a value may be off by, since no point could do better
@@ -38,4 +38,11 @@ def value_gap(
         floor = least_value(model.weights, graph_range(model.graph, *box))
         above_floor = float(model.weights @ point.z) - floor
         loss = Loss(*(min(amount, above_floor) for amount in loss))
+        if above_floor <= tol * scale and floor == _floor_without_bounds(model):
+            multipliers = model.no_multipliers()  # no row has a price, whatever a solver says
     return Loss(*(max(amount, below) / scale for amount in loss)), multipliers
+
+
+def _floor_without_bounds(model: Model) -> float:
+    far = np.full(model.n, np.inf)
+    return least_value(model.weights, graph_range(model.graph, -far, far))

@@ -33,5 +33,8 @@ class Anderson:
         used = slice(0, min(self._count, _MEMORY))
         moves = self._moves[used]
         self._gram[slot, used] = self._gram[used, slot] = moves @ moves[slot]
+        if not np.isfinite(self._gram[slot, slot] + move @ move):  # LAPACK would print a complaint
+            self.forget()
+            return image
         shares = np.linalg.lstsq(self._gram[used, used], moves @ move, rcond=_RANK_CUTOFF)[0]
         return image - shares @ self._images[used]

@@ -116,6 +116,11 @@ class Quotient(Kernel):
     def gradient(self, u: Array) -> Array:
         return np.stack([1 / u[:, 1], -u[:, 0] / u[:, 1] ** 2], axis=1)
 
+    def hessian_product(self, u: Array, directions: Array) -> Array:
+        ratio, squared = self.value(u)[:, None], u[:, 1:] ** 2
+        above, below = directions[:, 0], directions[:, 1]
+        return np.stack([-below / squared, (2 * ratio * below - above) / squared], axis=1)
+
 
 @dataclass(frozen=True)
 class Product(Kernel):
@@ -129,6 +134,11 @@ class Product(Kernel):
         others[:, 1:] = np.cumprod(u[:, :-1], axis=1)
         others[:, :-1] *= np.cumprod(u[:, :0:-1], axis=1)[:, ::-1]
         return others
+
+    def hessian_product(self, u: Array, directions: Array) -> Array:
+        own = np.eye(width := u.shape[1], dtype=bool)
+        without_one = np.where(own, 1.0, u[:, None, :]).reshape(-1, width)
+        return (self.gradient(without_one).reshape(-1, width, width) * ~own) @ directions
 
 
 @dataclass(frozen=True)
@@ -183,6 +193,11 @@ class RelativeEntropy(Kernel):
         ratio = np.maximum(u[:, 0], EDGE) / np.maximum(u[:, 1], EDGE)
         return np.stack([1 + np.log(ratio), -ratio], axis=1)
 
+    def hessian_product(self, u: Array, directions: Array) -> Array:
+        inside = np.maximum(u, EDGE)[:, :, None]
+        change = directions[:, 0] / inside[:, 0] - directions[:, 1] / inside[:, 1]
+        return np.stack([change, -change * inside[:, 0] / inside[:, 1]], axis=1)
+
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         return cp.rel_entr(u[0], u[1])
 
@@ -199,6 +214,11 @@ class NegGeoMean(Kernel):
     def gradient(self, u: Array) -> Array:
         inside = np.maximum(u, EDGE)
         return self.value(inside)[:, None] * np.array(self.weights) / inside
+
+    def hessian_product(self, u: Array, directions: Array) -> Array:
+        shares = directions / np.maximum(u, EDGE)[:, :, None]
+        mean = np.array(self.weights) @ shares
+        return self.gradient(u)[:, :, None] * (mean[:, None, :] - shares)
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         if len(set(self.weights)) == 1:

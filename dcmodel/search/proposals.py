@@ -14,18 +14,14 @@ from dcmodel.linalg.arrays import Array
 from dcmodel.model.forms import Form
 from dcmodel.search.continuation import Continuation
 from dcmodel.settings import Settings
+from dcmodel.solving.draws import reflected, scattered
 from dcmodel.solving.start import default_start, fitted, is_inside, moved_inside
 
 FIRST, RANDOM, CONTINUATION, PERTURBATION = "first", "random", "continuation", "perturbation"
 # A shallow coordinate search, since there are many starts.
 _CHAINS, _PATIENCE = 2, 4
-# Bounds this many times further apart than the data's scale say little about where x lies.
-_LOOSE = 100.0
 _ROWS_PER_VARIABLE = 4
 _FITTED_CHANCE, _MOST_SAMPLED = 0.6, 0.5  # that a start is fitted, and the share of data used
-# A scattered start: the chances that it takes the best point's size, and ignores loose bounds.
-_BEST_SIZE_CHANCE, _LOOSE_CHANCE = 0.5, 0.5
-_SIZE_SPREAD = 3  # the greatest factor either way
 # A perturbed start.
 _LEAST_SIZE = 0.1  # in natural lengths
 _SHAKE_DECADES, _JITTER = (-1, 0.2), 1e-3  # moves of every entry, relative to the size
@@ -66,8 +62,8 @@ class Proposals:
 
 
 def _random(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
-    x = _scattered(problem, best, rng)
-    return _reflected(problem, _fitted(problem, x, rng)) if rng.random() < _FITTED_CHANCE else x
+    x = scattered(problem, best, rng)
+    return reflected(problem, _fitted(problem, x, rng)) if rng.random() < _FITTED_CHANCE else x
 
 
 def _fitted(problem: Decomposition, x: Array, rng: np.random.Generator) -> Array:
@@ -86,16 +82,6 @@ def _fitted(problem: Decomposition, x: Array, rng: np.random.Generator) -> Array
     return fitted(Form.stack(parts), x, units) if parts else x
 
 
-def _scattered(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
-    """Uniform between bounds, and otherwise normal, at about the scale of the data or of `best`."""
-    lower, upper = problem.h.lower, problem.h.upper
-    size = problem.extent(best) if rng.random() < _BEST_SIZE_CHANCE else problem.length
-    sizes = size * problem.units * _SIZE_SPREAD ** rng.uniform(-1, 1)
-    x = _reflected(problem, np.clip(0.0, lower, upper) + sizes * rng.standard_normal(problem.n))
-    boxed = upper - lower < (_LOOSE * sizes if rng.random() < _LOOSE_CHANCE else math.inf)
-    return np.where(boxed, lower + (upper - lower) * rng.random(problem.n), x)
-
-
 def _perturbed(problem: Decomposition, best: Array, rng: np.random.Generator) -> Array:
     """The best point with a few entries drawn afresh or exchanged, or with all of them shaken."""
     n, move = problem.n, rng.integers(3)
@@ -109,13 +95,7 @@ def _perturbed(problem: Decomposition, best: Array, rng: np.random.Generator) ->
         x[chosen] = _random(problem, best, rng)[chosen]
     elif move == 2:
         x[chosen] = np.roll((x / problem.units)[chosen], 1) * problem.units[chosen]
-    return _reflected(problem, x)
-
-
-def _reflected(problem: Decomposition, x: Array) -> Array:
-    """x mirrored into the bounds. Clipping would put many starts on the same faces."""
-    lower, upper = problem.h.lower, problem.h.upper
-    return np.clip(2 * np.clip(x, lower, upper) - x, lower, upper)
+    return reflected(problem, x)
 
 
 def _inside(problem: Decomposition, x: Array, best: Array, settings: Settings) -> Array:

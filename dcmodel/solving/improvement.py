@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
+from dcmodel.dispatch import BARRIER, engine_for
 from dcmodel.errors import OutOfTime, StepFailed
 from dcmodel.escapes.budget import Budget
 from dcmodel.escapes.surroundings import Surroundings
@@ -35,6 +36,7 @@ def _may_be_lower(attempt: Attempt) -> bool:
 
 def _jammed_by_chance(attempt: Attempt) -> bool:
     nobody_chose = attempt.settings.cold and attempt.may_improvise
+    nobody_chose &= engine_for(attempt.method, attempt.problem, attempt.settings) is not BARRIER
     return nobody_chose and _may_be_lower(attempt) and _surroundings(attempt).is_jammed
 
 

@@ -17,6 +17,7 @@ from dcmodel.solving.fallbacks import ASK_CVXPY, BEGIN_AFRESH, CLAIM_LESS
 from dcmodel.solving.improvement import ESCAPE, RESTART
 from dcmodel.solving.journal import Stage
 from dcmodel.solving.loop import Ending, Run
+from dcmodel.solving.probes import PROBE_FOR_ANY, PROBE_LOWER
 from dcmodel.solving.transformations import LIGHTEN, RECENTRE, RECONCILE, WHITEN, WHITEN_ANYWAY
 
 
@@ -37,6 +38,7 @@ _REFUSE_OVERFLOW = Step(_overflowed, _refuse)
 STAGES = (
     METHOD,  # run the method, or the engine that stands in for it
     SOLVE_WHOLE,  # if that left a convex model unproved, solve it as one conic program
+    PROBE_FOR_ANY,  # if barrier steps from a default start led nowhere, try other starts
     HANDOVER,  # if it gave up, finish by convex subproblems
     _REFUSE_OVERFLOW,
     BEGIN_AFRESH,  # if an earlier solve's answer was a dead end, use the default start
@@ -49,6 +51,7 @@ STAGES = (
     GO_ON,  # if none of that helped, spend as many subproblems as it takes
     ASK_CVXPY,  # if a convex model is still unproved, see whether CVXPY does better
     CLAIM_LESS,  # and if it stays so, say that
+    PROBE_LOWER,  # if nobody chose the start and barrier steps are cheap, try other starts
     RESTART,  # if nonconvex rows jammed a default start, try other ones
     ESCAPE,  # move to lower critical points, and say what the last one is
 )

@@ -19,6 +19,7 @@ from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import Sizes
 from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, lightened, value_scale
+from dcmodel.model.violation import infeasibility
 from dcmodel.settings import Iterate
 from dcmodel.solving.attempt import Attempt, Step, WayBack
 from dcmodel.solving.convergence import run_from
@@ -110,7 +111,10 @@ class _Reconciled(Transformation):
         return run
 
     def back(self, run: Run) -> Run:
-        violation = violation_at(self.original, run.iterate)
+        model, x = self.original.model, run.x
+        if (origin := nearer_origin(model, x)) is not None:  # a far one excuses too much
+            model, x = model.about(origin), x - origin
+        violation = infeasibility(model, model.graph.at(x))
         if run.certificate.infeasibility <= self.tol < violation:
             return replace(run, ending=Ending.INFEASIBLE, certificate=Certificate())
         return replace(run, certificate=replace(run.certificate, infeasibility=violation))
@@ -195,7 +199,8 @@ class _Whitened(Transformation):
     def back(self, run: Run) -> Run:
         first, restored = self.first, super().back(run)
         gain = first.objective - restored.objective
-        if first.ending is run.ending is Ending.CERTIFIED and gain <= self.tol * self._scale:
+        stands = first.ending is run.ending is Ending.CERTIFIED and gain <= self.tol * self._scale
+        if stands and violation_at(self.problem, Iterate(self.start, 0.0)) <= self.tol:
             # The first point was good enough, and it lies exactly on its kinks.
             return replace(first, certificate=replace(first.certificate, kind=run.certificate.kind))
         return restored

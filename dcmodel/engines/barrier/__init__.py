@@ -1,0 +1,1 @@
+"""The barrier engine: Newton steps on a smooth form of the model."""

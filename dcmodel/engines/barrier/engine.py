@@ -1,0 +1,159 @@
+"""When the barrier engine suits a model, and its runs as iterates of that model."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.engines.barrier.kkt import KKT
+from dcmodel.engines.barrier.lifting import Lifting
+from dcmodel.engines.barrier.scaled import Scaled
+from dcmodel.engines.barrier.steps import Barrier
+from dcmodel.engines.barrier.treatments import plan_of
+from dcmodel.errors import Failure, StepFailed
+from dcmodel.linalg.arrays import Array, generic_vector, largest
+from dcmodel.model.model import Multipliers
+from dcmodel.settings import Iterate, Settings
+
+
+class Opening(NamedTuple):
+    weight: float  # of the barrier
+    push: float  # how far inside its bounds a variable begins, as a share of its size
+
+
+_COLD, _WARM = Opening(0.1, 1e-2), Opening(1e-4, 1e-4)
+_JITTER = 0.1  # of the push; it breaks ties that would hold every step to a symmetry
+_MOST_PLANES = 100  # sets of planes for the subtracted kinks, in one run
+_SETTLED = 1e-3  # the error at which those are looked at
+_SPARE = 30.0  # the error is taken this far below the tolerance, which costs a step or so
+_LEAST_COST = 0.1  # the size of a scaled objective that vanishes
+_ROUNDING = 1e-12  # of a scaled row
+_NEAR = 1e3  # times the tolerance: the residual from which an iterate is worth judging
+_MOST_STEPS = 600
+_PASSES = 10.0  # over the model's data, that a step counts for
+_STEP_OVERHEAD = 4e5  # of a step in Python, in multiplications of the factorisation
+
+
+def suits(problem: Decomposition) -> bool:
+    """Under convex constraints, it takes the smooth models that have no cheaper steps."""
+    if problem.has_convex_constraints and (
+        problem.is_convex or problem.model.curvature.rough.any()
+    ):
+        return False
+    return plan_of(problem.model) is not None
+
+
+class Runs:
+    """The program of a model, and its factorisation, for any number of runs."""
+
+    def __init__(self, problem: Decomposition) -> None:
+        plan = plan_of(problem.model)
+        assert plan is not None
+        self._problem, self._lifting = problem, Lifting(problem, plan)
+        self._kkt, self._held_back = KKT(self._lifting.program), math.inf
+        self.step_cost = 1 + self._kkt.work / _STEP_OVERHEAD  # over that of a tiny model's step
+
+    @staticmethod
+    def of(problem: Decomposition, settings: Settings) -> Runs:
+        known = settings.memory.get("barrier")
+        if known is None or known._problem is not problem:
+            known = settings.memory["barrier"] = Runs(problem)
+        return known
+
+    def iterates(self, x: Array, opening: Opening, tol: float) -> Iterator[Iterate]:
+        """It ends on its best iterate, since steps that are limited by rounding may wander."""
+        best = last = None
+        for last in itertools.islice(self._over_planes(x, opening, tol), _MOST_STEPS):
+            if last.has_subgradients and (best is None or last.residual < best.residual):
+                best = last
+            yield last
+        if best is not None and best is not last:
+            yield replace(best)
+
+    def _over_planes(self, x: Array, opening: Opening, tol: float) -> Iterator[Iterate]:
+        lifting = self._lifting
+        for _ in range(_MOST_PLANES):
+            v, sizes = lifting.start(x)
+            v += _JITTER * opening.push * sizes * generic_vector(v.size)
+            barrier = Barrier(Scaled(lifting.program, v, sizes, opening.push), self._kkt, *opening)
+            if not math.isfinite(barrier.place.cost + barrier.place.violation):
+                raise StepFailed(Failure.NOT_FINITE)
+            for _ in itertools.islice(barrier.steps(), 1, None):
+                x = barrier.place.v[: x.size]
+                if barrier.error <= _SETTLED and lifting.has_left_its_planes(x):
+                    break
+                yield self._iterate(barrier, tol)
+            else:
+                if not lifting.has_left_its_planes(x):
+                    return
+            opening = _WARM
+
+    def _iterate(self, barrier: Barrier, tol: float) -> Iterate:
+        model, scaled, place = self._problem.model, barrier.scaled, barrier.place
+        x, violation = place.v[: model.n], largest(place.rows)
+        gap = float(barrier.z @ place.gaps)
+        self._held_back = (2 * gap + np.abs(barrier.y) @ np.abs(place.rows)) / scaled.factors[-1]
+        gap /= max(abs(place.cost), _LEAST_COST)
+        # A loose bound makes a row's terms look large, so it must also hold in absolute terms.
+        absolute = largest(place.rows / scaled.factors[:-1] * (np.abs(place.rows) > _ROUNDING))
+        residual = max(_SPARE * min(max(barrier.error, gap), 1.0), min(absolute, _NEAR * tol))
+        objective = place.cost / scaled.factors[-1] + model.constant if x.size == scaled.n else None
+        if residual > _NEAR * tol:
+            return Iterate(x, residual, objective, infeasibility=violation, passes=_PASSES)
+        found = self._multipliers(barrier, x)
+        violation_if_far = violation if residual > tol else None
+        return Iterate(
+            x,
+            residual,
+            objective,
+            found,
+            infeasibility=violation_if_far,
+            has_subgradients=True,
+            passes=_PASSES,
+        )
+
+    def is_above(self, iterate: Iterate, bar: float) -> bool:
+        """Whether the run will end above the bar, given what its barrier still holds back."""
+        value = (
+            self._problem.model.value(iterate.x) if iterate.objective is None else iterate.objective
+        )
+        return value - self._held_back > bar
+
+    def _multipliers(self, barrier: Barrier, x: Array) -> Multipliers:
+        scaled, place = barrier.scaled, barrier.place
+        rows = barrier.y * scaled.factors[:-1] / scaled.factors[-1]
+        above = rows[scaled.first_slack :]
+        np.maximum(above, 0.0, out=above)
+        return self._lifting.multipliers(x, place.args, rows)
+
+
+def barrier_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
+    warm = settings.warm
+    if warm is not None:  # the start may be the answer already
+        yield Iterate(x, 0.0, None, warm, has_subgradients=True)
+    yield from Runs.of(problem, settings).iterates(
+        x, _COLD if warm is None else _WARM, settings.tol
+    )
+
+
+def probe(
+    runs: Runs, x: Array, bar: float, steps: int, settings: Settings
+) -> tuple[Iterate | None, int]:
+    """The end of a run from x, unless that is not below `bar`, and the steps that it took."""
+    count, tol = 0, settings.tol
+    try:
+        for count, iterate in enumerate(itertools.islice(runs.iterates(x, _COLD, tol), steps), 1):
+            settings.deadline.check()
+            if iterate.residual <= _SPARE * _SETTLED and runs.is_above(iterate, bar):
+                break
+            if iterate.residual <= tol:
+                return iterate, count
+    except StepFailed:
+        pass
+    return None, max(count, 1)

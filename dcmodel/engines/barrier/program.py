@@ -1,0 +1,171 @@
+"""A smooth program, with its Jacobian and the Hessian of its Lagrangian on fixed patterns.
+
+Every atom's argument is affine in the variables. So the entries of both matrices are constant
+linear maps of the kernels' own derivatives, and those maps are made once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.kernels.elementwise import EDGE
+from dcmodel.kernels.kernel import Elementwise, Kernel
+from dcmodel.kernels.multivariate import Dot, QuadOverLin, QuadraticForm
+from dcmodel.linalg.arrays import Array, Sparse
+from dcmodel.linalg.triples import Triples
+
+
+class Atom(NamedTuple):
+    """A kernel applied to `rows` runs of `width` consecutive arguments."""
+
+    kernel: Kernel
+    rows: int
+    width: int
+
+
+class Bends(NamedTuple):
+    """The places in a kernel's Hessian that may be nonzero, and their values for each row."""
+
+    first: Array
+    second: Array
+    at: Callable[[Array], Array]
+
+
+def _constant(values: Array, u: Array) -> Array:
+    return values
+
+
+def _arrow(u: Array) -> Array:
+    below = np.maximum(u[:, -1:], EDGE)
+    ratios = u[:, :-1] / below
+    corner = (ratios**2).sum(axis=1, keepdims=True)
+    return 2 * np.hstack([np.ones(ratios.shape), -ratios, -ratios, corner]) / below
+
+
+def _whole(kernel: Kernel, u: Array) -> Array:
+    basis = np.broadcast_to(np.eye(u.shape[1]), (*u.shape, u.shape[1]))
+    return kernel.hessian_product(u, basis).reshape(len(u), -1)
+
+
+def bends_of(kernel: Kernel, width: int) -> Bends:
+    entries = np.arange(width)
+    if kernel.polyhedral:
+        return Bends(entries[:0], entries[:0], partial(_constant, np.zeros(0)))
+    if isinstance(kernel, Elementwise):
+        return Bends(entries, entries, kernel.bend)
+    if isinstance(kernel, Dot):
+        return Bends(entries, np.roll(entries, width // 2), partial(_constant, np.ones(width)))
+    if isinstance(kernel, QuadraticForm):
+        rows, cols, values = Triples.of(kernel.matrix.array)
+        return Bends(rows, cols, partial(_constant, 2 * values))
+    if isinstance(kernel, QuadOverLin):
+        top, last = entries[:-1], np.full(width - 1, width - 1)
+        return Bends(np.r_[top, top, last, width - 1], np.r_[top, last, top, width - 1], _arrow)
+    return Bends(np.repeat(entries, width), np.tile(entries, width), partial(_whole, kernel))
+
+
+class Pattern(NamedTuple):
+    """A matrix whose entries, at `rows` and `cols`, are `map` times some numbers."""
+
+    rows: Array
+    cols: Array
+    map: Sparse
+
+    @staticmethod
+    def of(entries: Triples, sources: Array, width: int, count: int) -> Pattern:
+        places, which = np.unique(entries.rows * width + entries.cols, return_inverse=True)
+        linear = Triples(which, sources, entries.values).csr((places.size, count))
+        return Pattern(places // width, places % width, linear)
+
+
+def _spread(matrix: Sparse, rows: Array) -> tuple[Array, Array, Array]:
+    """For each entry of the listed rows: its row's place in the list, its column, its value."""
+    starts, lengths = matrix.indptr[rows], np.diff(matrix.indptr)[rows]
+    read = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+    columns = matrix.indices[read].astype(np.int64)
+    return np.repeat(np.arange(rows.size), lengths), columns, matrix.data[read]
+
+
+class Program:
+    """Minimise the last row, with the first `equalities` rows zero and the others at most zero.
+
+    Rows are affine in the variables followed by the atoms' outputs.
+    """
+
+    def __init__(
+        self,
+        box: tuple[Array, Array],
+        atoms: Sequence[Atom],
+        arguments: tuple[Triples, Array],
+        rows: tuple[Triples, Array],
+        equalities: int,
+    ) -> None:
+        (self.lower, self.upper), self.atoms, self.equalities = box, list(atoms), equalities
+        self.n, self.m = self.lower.size, rows[1].size - 1
+        widths = np.repeat([a.width for a in atoms], [a.rows for a in atoms]).astype(int)
+        self._shift, self._offset = arguments[1], rows[1]
+        self._arguments = arguments[0].csr((self._shift.size, self.n))
+        self._rows = rows[0].csr((self.m + 1, self.n + widths.size))
+        self._curved = curved = rows[0].where(rows[0].cols >= self.n)
+        self._weights = Triples(curved.cols - self.n, curved.rows, curved.values).csr(
+            (widths.size, self.m + 1)
+        )
+        ends = np.cumsum([0, *(atom.rows * atom.width for atom in atoms)])
+        self._entries = [slice(*pair) for pair in pairwise(ends)]
+        ends = np.cumsum([0, *(atom.rows for atom in atoms)])
+        self._outputs = [slice(*pair) for pair in pairwise(ends)]
+        self._bends = [bends_of(atom.kernel, atom.width) for atom in atoms]
+        self.jacobian = self._jacobian_pattern(rows[0].where(rows[0].cols < self.n), widths)
+        self.hessian = self._hessian_pattern()
+
+    def _jacobian_pattern(self, flat: Triples, widths: Array) -> Pattern:
+        """Over the kernels' slopes, and then a one."""
+        count, curved = self._shift.size, self._curved
+        owners = Triples(
+            np.repeat(np.arange(widths.size), widths), np.arange(count), np.ones(count)
+        )
+        term, slopes, _ = _spread(owners.csr((widths.size, count)), curved.cols - self.n)
+        slope, cols, values = _spread(self._arguments, slopes)
+        chained = curved.rows[term[slope]], cols, curved.values[term[slope]] * values
+        sources = np.concatenate([slopes[slope], np.full(flat.rows.size, count)])
+        return Pattern.of(Triples.join([chained, flat]), sources, self.n, count + 1)
+
+    def _hessian_pattern(self) -> Pattern:
+        """The upper triangle, over the entries of the kernels' weighted Hessians."""
+        places = [np.zeros((2, 0), dtype=int)]
+        for atom, entries, bends in zip(self.atoms, self._entries, self._bends, strict=True):
+            runs = np.arange(entries.start, entries.stop, atom.width)[:, None]
+            places.append(np.stack([(runs + bends.first).ravel(), (runs + bends.second).ravel()]))
+        first, second = np.hstack(places)
+        source, rows, left = _spread(self._arguments, first)
+        pair, cols, right = _spread(self._arguments, second[source])
+        upper = rows[pair] <= cols
+        products = Triples(rows[pair], cols, left[pair] * right).where(upper)
+        return Pattern.of(products, source[pair][upper], self.n, first.size)
+
+    def at(self, v: Array) -> tuple[Array, list[Array]]:
+        """The rows, and the atoms' arguments."""
+        u = self._arguments @ v + self._shift
+        parts = list(zip(self.atoms, self._entries, strict=True))
+        args = [u[entries].reshape(-1, atom.width) for atom, entries in parts]
+        outputs = [atom.kernel.value(arg) for atom, arg in zip(self.atoms, args, strict=True)]
+        return self._rows @ np.concatenate([v, *outputs]) + self._offset, args
+
+    def slopes(self, args: list[Array]) -> Array:
+        """The Jacobian's entries."""
+        own = [a.kernel.gradient(u).ravel() for a, u in zip(self.atoms, args, strict=True)]
+        return self.jacobian.map @ np.concatenate([*own, [1.0]])
+
+    def bends(self, args: list[Array], multipliers: Array) -> Array:
+        """The entries of the Hessian of the rows, weighted by these."""
+        weights, given = (
+            self._weights @ multipliers,
+            zip(self._bends, args, self._outputs, strict=True),
+        )
+        own = [(weights[outputs, None] * bends.at(u)).ravel() for bends, u, outputs in given]
+        return self.hessian.map @ np.concatenate([np.zeros(0), *own])

@@ -1,0 +1,101 @@
+"""What the barrier engine does with each atom, and whether it can take a model."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dcmodel.kernels.elementwise import Kink
+from dcmodel.kernels.kernel import Kernel
+from dcmodel.kernels.multivariate import Dot, QuadOverLin, QuadraticForm
+from dcmodel.kernels.norms import Norm2, PNorm, SumLargest
+from dcmodel.kernels.remainders import Ramp
+from dcmodel.kernels.spectral import MatrixFraction, TraceOf
+from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.maps import triples_from
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Node
+from dcmodel.model.model import Model
+
+_MOST_ENTRIES = 5e6  # of the derivatives
+
+
+class Treatment(Enum):
+    SMOOTH = auto()
+    EPIGRAPH = auto()  # a variable that lies above it takes its place
+    TANGENT = auto()  # a plane below it does
+
+
+Plan = list[tuple[int, Treatment, Array]]  # the index of a node, and which of its rows
+
+
+_plans: WeakKeyDictionary[Model, Plan | None] = WeakKeyDictionary()
+
+
+def plan_of(model: Model) -> Plan | None:
+    """None if the model is too large, or has a kink that can be neither lifted nor linearised."""
+    if model not in _plans:
+        _plans[model] = _plan(model)
+    return _plans[model]
+
+
+def _plan(model: Model) -> Plan | None:
+    if _entries(model) > _MOST_ENTRIES:
+        return None
+    plan: Plan = []
+    costs, gains = _pressures(model)
+    for index, node in enumerate(model.graph.nodes):
+        kernel, up, down = node.kernel, costs[node.outputs], gains[node.outputs]
+        if (
+            kernel.hides_kinks
+            or kernel.hides_domain
+            or isinstance(kernel, TraceOf | MatrixFraction)
+        ):
+            return None
+        if kernel.smooth or isinstance(kernel, PNorm):
+            chosen = {Treatment.SMOOTH: np.ones(node.rows, dtype=bool)}
+        elif isinstance(kernel, Norm2):  # its one kink is no place to end, unless it is a cost
+            chosen = {Treatment.EPIGRAPH: ~down, Treatment.SMOOTH: down}
+        elif (up & down).any() or (up.any() and not _has_epigraph(kernel)):
+            return None
+        else:
+            chosen = {Treatment.EPIGRAPH: up, Treatment.TANGENT: ~up}
+        plan += [(index, how, np.flatnonzero(rows)) for how, rows in chosen.items() if rows.any()]
+    return plan
+
+
+def _entries(model: Model) -> float:
+    sparse = Dot, QuadOverLin, QuadraticForm
+    dense = [
+        n for n in model.graph.nodes if not (n.kernel.polyhedral or isinstance(n.kernel, sparse))
+    ]
+    return model.work + sum(node.rows * node.width**2 for node in dense)
+
+
+def _has_epigraph(kernel: Kernel) -> bool:
+    return isinstance(kernel, Kink | Ramp | SumLargest)
+
+
+def _pressures(model: Model) -> tuple[Array, Array]:
+    """Masks of the entries of z whose rise may cost something, and may gain something."""
+    costs, gains = model.weights > 0, model.weights < 0
+
+    def spread(form: Form, up: Array, down: Array) -> None:
+        if form.level:
+            rows, cols, values = triples_from(form.linear, model.n)
+            costs[cols[up[rows] & (values > 0) | down[rows] & (values < 0)]] = True
+            gains[cols[up[rows] & (values < 0) | down[rows] & (values > 0)]] = True
+
+    rows, level = model.inequalities, np.ones(model.equalities.size, dtype=bool)
+    spread(rows.form, np.ones(rows.size, dtype=bool), np.zeros(rows.size, dtype=bool))
+    spread(model.equalities.form, level, level)
+    for node in reversed(model.graph.nodes):
+        spread(node.arg, *_on_arguments(node, costs[node.outputs], gains[node.outputs]))
+    return costs, gains
+
+
+def _on_arguments(node: Node, up: Array, down: Array) -> tuple[Array, Array]:
+    up, down, rises, falls = up[:, None], down[:, None], node.directions >= 0, node.directions <= 0
+    return (up & rises | down & falls).ravel(), (up & falls | down & rises).ravel()
