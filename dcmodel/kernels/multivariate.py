@@ -222,7 +222,7 @@ class NegGeoMean(Kernel):
 
     def in_cvxpy(self, cp: Any, u: Any) -> Any:
         if len(set(self.weights)) == 1:
-            return -cp.geo_mean(u)
+            return _tree_of_means(cp, u)
         if all(has_small_denominator(weight) for weight in self.weights):
             return -cp.geo_mean(u, list(self.weights))
         # A chain of small power cones, since Clarabel can panic on one large one.
@@ -230,3 +230,13 @@ class NegGeoMean(Kernel):
         totals, means = np.cumsum(np.array(self.weights)[used]), cp.Variable(used.size)
         chain = cp.PowCone3D(means[:-1], u[used[1:]], means[1:], totals[:-1] / totals[1:])
         return -means[-1], [means[0] == u[used[0]], chain]
+
+
+def _tree_of_means(cp: Any, u: Any) -> Any:
+    """Means of pairs, with the answer itself as padding. CVXPY's own tree takes seconds to plan."""
+    mean, spare = cp.Variable(), 2 ** (u.size - 1).bit_length() - u.size
+    level, cones = cp.hstack([u, mean * np.ones(spare)]) if spare else u, []
+    while level.size > 1:
+        left, right, level = level[::2], level[1::2], cp.Variable(level.size // 2)
+        cones.append(cp.SOC(left + right, cp.vstack([2 * level, left - right])))
+    return -mean, [*cones, mean <= level[0]]

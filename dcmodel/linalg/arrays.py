@@ -58,7 +58,7 @@ def compacted(v: Array) -> Array:
 def distinct_values(v: Array) -> Array:
     """In rising order. `np.unique` hashes integers, which is many times as slow."""
     ordered = np.sort(v)
-    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]] if v.size else ordered
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 
 
 def dense(matrix: Sparse) -> Array:

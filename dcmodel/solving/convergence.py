@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 
 from dcmodel.algorithms import CCP, Algorithm, ProxLinear
 from dcmodel.decomposition.parts import Decomposition
-from dcmodel.dispatch import CONIC, CONVEX, Engine, engine_for
+from dcmodel.dispatch import CONIC, CONVEX, PROXIMAL, Engine, engine_for
 from dcmodel.engines.convex import is_conic
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.value_scale import has_wide_weights
 from dcmodel.settings import Settings
 from dcmodel.solving.attempt import Attempt, Event, Step
 from dcmodel.solving.loop import Ending, Loop, Run
+from dcmodel.subproblems.cost import conic_work
 
 # Subproblems finish what a first-order method could not, up to this many matrix entries.
 _MOST_CONIC_WORK = 3e6
 # Below this size they are quick, so a slow first-order run hands over early.
 _QUICK_CONIC_WORK, _WORK_PER_VARIABLE = 1e5, 100
 _HANDOVER = 2000
+_FAIR_TRIAL, _FAIR_SHARE = 60, 0.3  # for a convex model: steps, and a share of that solve
+_STEP_OVERHEAD, _PASSES_PER_STEP = 1e5, 6
 _BRIEF = {CONIC: 30, CONVEX: 2}  # subproblems
 _ASTRAY = 1e6  # times the size of the start; a run that went further is finished from the start
 
@@ -55,7 +60,16 @@ def _run(attempt: Attempt, method: Algorithm, engine: Engine, x: Array, most: fl
     monitor = attempt.monitor
     settings = replace(attempt.settings, hurried=most <= _BRIEF[CONIC])
     loop = Loop(attempt.landscape, method, engine, settings, monitor)
-    return loop.run(x, int(min(monitor.max_iter or method.iterations, most)), attempt.stage)
+    budget = int(min(monitor.max_iter or method.iterations, most))
+    may_switch = engine is PROXIMAL and CONVEX in _finishers(attempt)
+    return loop.run(x, budget, attempt.stage, _outstays(attempt.problem) if may_switch else None)
+
+
+def _outstays(problem: Decomposition) -> Callable[[int], bool]:
+    """Whether so many first-order steps have cost a fair share of one conic solve."""
+    whole = cache(partial(conic_work, problem.model))
+    step = _STEP_OVERHEAD + _PASSES_PER_STEP * problem.model.work
+    return lambda count: count >= _FAIR_TRIAL and count * step > _FAIR_SHARE * whole()
 
 
 def _run_the_method(attempt: Attempt) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
 
@@ -116,8 +117,12 @@ class Loop:
         self._algorithm, self._engine = algorithm, engine
         self._settings, self._monitor = settings, monitor
 
-    def run(self, x: Array, budget: int, stage: str | None = None) -> Run:
-        """`stage` is the name that the run is recorded under, if not its engine's."""
+    def run(
+        self, x: Array, budget: int, stage: str | None, is_too_slow: Callable[[int], bool] | None
+    ) -> Run:
+        """`stage` is the name that the run is recorded under, if not its engine's. `is_too_slow`
+        may cut the budget short, given the count of iterations."""
+        self._is_too_slow = is_too_slow
         with self._monitor.journal.running(stage or self._engine.name):
             return self._run(x, budget)
 
@@ -186,7 +191,11 @@ class Loop:
             may_diverge = violation <= settings.tol and not iterate.solves_convex_model
             if may_diverge and self._has_gone(_DIVERGED):
                 return Ending.LEVELLED if self._has_levelled() else Ending.DIVERGED
-            if monitor.exhausted or count >= budget:
+            if (
+                monitor.exhausted
+                or count >= budget
+                or (self._is_too_slow and self._is_too_slow(count))
+            ):
                 return Ending.ITERATIONS
             progress.note(objective, iterate.residual, violation)
             if progress.idle > patience or progress.still > _MOST_STILL:

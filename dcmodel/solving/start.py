@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from dcmodel.decomposition.parts import Decomposition
+from dcmodel.engines.barrier.engine import barrier_iterates
+from dcmodel.engines.barrier.treatments import plan_of
 from dcmodel.errors import StepFailed
 from dcmodel.linalg.arrays import Array, generic_vector
 from dcmodel.linalg.maps import touched
@@ -21,7 +26,7 @@ _JITTER = 1e-2
 # A start this close to a domain was left there by a solver's rounding.
 _ROUNDING = 1e-6
 _OVERFLOWING, _FITTING_STEPS = 1e30, 20
-_MOST_ROWS_BLAMED = 100
+_MOST_ROWS_BLAMED, _ENTERING_STEPS = 100, 100
 
 
 def default_start(problem: Decomposition, variant: int = 0) -> Array:
@@ -109,7 +114,11 @@ def moved_inside(problem: Decomposition, x: Array, settings: Settings) -> Array 
     """A point near x where every atom has a value, if one can be found."""
     reach = problem.length * problem.units * generic_vector(problem.n)
     hidden = any(node.kernel.hides_domain for node in problem.model.graph.nodes)
-    if hidden or problem.model.inequalities.domain.any():
+    rows = problem.model.inequalities
+    curved = ~problem.model.curvature.of(rows.form).affine & rows.domain
+    if curved.any() and (found := _reached_by_barrier(problem, x, settings)) is not None:
+        return found
+    if hidden or rows.domain.any():
         try:
             found = interior_point(problem.model, x, settings)
         except StepFailed:
@@ -120,3 +129,20 @@ def moved_inside(problem: Decomposition, x: Array, settings: Settings) -> Array 
         if is_inside(problem, x + share * reach):
             return x + share * reach
     return None
+
+
+def _reached_by_barrier(problem: Decomposition, x: Array, settings: Settings) -> Array | None:
+    """Its steps may begin outside a domain, and the constraints show them which part to enter."""
+    found = None
+    if settings.solver or plan_of(problem.model) is None:
+        return None
+    with contextlib.suppress(StepFailed):
+        for iterate in islice(
+            barrier_iterates(problem, x, replace(settings, warm=None)), _ENTERING_STEPS
+        ):
+            settings.deadline.check()
+            if is_inside(problem, iterate.x):
+                found = iterate.x
+                if (iterate.infeasibility or 0.0) <= _JITTER:
+                    break
+    return found

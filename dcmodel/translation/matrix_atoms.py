@@ -19,7 +19,7 @@ from dcmodel.kernels.spectral import (
 from dcmodel.linalg.arrays import generic_vector, largest
 from dcmodel.translation.builder import Builder
 from dcmodel.translation.tree import Expression
-from dcmodel.translation.values import Known, Refusal, Value, concatenated
+from dcmodel.translation.values import Known, Refusal, Value, concatenated, require_finite
 
 _ROUNDING = 1e-12  # mirrored entries this close are equal
 
@@ -119,4 +119,14 @@ def matrix_fraction(b: Builder, e: Expression, u: Value, p: Value) -> Value:
         zeros = [Known(np.zeros(value.shape)).form for value in (u, p)]
         u = concatenated(Value(u.shape, u.form, u.imag or zeros[0]).parts())
         p, side = Value(p.shape, p.form, p.imag or zeros[1]), 2 * side
-    return b.rowwise(MatrixFraction(side), [u.reshaped((1, u.size)), real_matrices(p)], e.shape)
+    matrix, count = real_matrices(p), u.size // side
+    if count <= side:
+        return b.rowwise(MatrixFraction(side), [u.reshaped((1, u.size)), matrix], e.shape)
+    # One cone over many columns would be huge. Data matter only through X X', which has a root.
+    u = u.reshaped((side, count))
+    if not u.form.parts:
+        require_finite(u.form.offset)
+        root = Known(np.linalg.qr(u.form.offset.reshape(u.shape).T).R.T.reshape(1, -1))
+        return b.rowwise(MatrixFraction(side), [root, matrix], e.shape)
+    columns, copies = u.take(u.positions().T), matrix.broadcast((count, matrix.size))
+    return b.rowwise(MatrixFraction(side), [columns, copies], (count,)).row_sums(e.shape)

@@ -5,10 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.arrays import Array, Sparse, generic_vector, scale_rows
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.forms import Form
+
+_LONG, _SAVING = 16, 4  # entries in a row, and the factor by which a recurrence must cut them
 
 
 class Affine(NamedTuple):
@@ -55,3 +58,44 @@ class Affine(NamedTuple):
         own = np.flatnonzero(rows), names, np.ones(names.size)
         kept = self.entries.where(~rows[self.entries.rows])
         return Affine(Triples.join([kept, own]), np.where(rows, 0.0, self.offset))
+
+
+class Recurrence(NamedTuple):
+    """Long rows, such as running sums, each as a short change to the one before."""
+
+    rows: Array  # a mask
+    which: Array  # for each of those, its distinct sum, which it is `signs` times
+    signs: Array
+    sums: Sparse
+    changes: Sparse
+    follows: Array  # a mask of the sums whose change is from the one before, and not from zero
+
+    @staticmethod
+    def of(rows: Affine, width: int) -> Recurrence | None:
+        """None unless it saves most of their entries."""
+        long = np.bincount(rows.entries.rows, minlength=rows.offset.size) > _LONG
+        if long.sum() <= _LONG:
+            return None
+        matrix = rows.only(long).entries.csr((int(long.sum()), width))
+        signs = np.sign(matrix.data[matrix.indptr[:-1]])
+        matrix = scale_rows(matrix, signs)
+        _, firsts, which = np.unique(matrix @ generic_vector(width), True, True)
+        sums, which = matrix[np.sort(firsts)], firsts.argsort().argsort()[which]
+        before = sp.eye_array(firsts.size, k=-1, format="csr") @ sums
+        follows = _SAVING * np.diff((sums - before).indptr) <= np.diff(sums.indptr)
+        changes = sums - scale_rows(before, follows)
+        worthwhile = _SAVING * changes.nnz <= sums.nnz
+        return Recurrence(long, which, signs, sums, changes, follows) if worthwhile else None
+
+    def definitions(self, names: Array) -> Affine:
+        """Rows that are zero when the names hold the sums."""
+        later = np.flatnonzero(self.follows)
+        entries = Triples.join(
+            [Triples.of(self.changes), (later, names[later - 1], np.ones(later.size))]
+        )
+        return Affine(entries, np.zeros(names.size)).less(names)
+
+    def shortened(self, rows: Affine, names: Array) -> Affine:
+        own = np.flatnonzero(self.rows), names[self.which], self.signs
+        kept = rows.entries.where(~self.rows[rows.entries.rows])
+        return Affine(Triples.join([kept, own]), rows.offset)

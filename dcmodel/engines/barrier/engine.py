@@ -31,6 +31,7 @@ _COLD, _WARM = Opening(0.1, 1e-2), Opening(1e-4, 1e-4)
 _JITTER = 0.1  # of the push; it breaks ties that would hold every step to a symmetry
 _MOST_PLANES = 100  # sets of planes for the subtracted kinks, in one run
 _SETTLED = 1e-3  # the error at which those are looked at
+_LEVEL = 1e-4  # values that are this close are taken to be those of one minimum
 _SPARE = 30.0  # the error is taken this far below the tolerance, which costs a step or so
 _LEAST_COST = 0.1  # the size of a scaled objective that vanishes
 _ROUNDING = 1e-12  # of a scaled row
@@ -96,12 +97,14 @@ class Runs:
 
     def _iterate(self, barrier: Barrier, tol: float) -> Iterate:
         model, scaled, place = self._problem.model, barrier.scaled, barrier.place
-        x, violation = place.v[: model.n], largest(place.rows)
+        x, rows = place.v[: model.n], np.abs(place.rows)
+        rows[scaled.program.relaxed] += scaled.allowance
+        violation = largest(rows)
         gap = float(barrier.z @ place.gaps)
-        self._held_back = (2 * gap + np.abs(barrier.y) @ np.abs(place.rows)) / scaled.factors[-1]
+        self._held_back = (2 * gap + np.abs(barrier.y) @ rows) / scaled.factors[-1]
         gap /= max(abs(place.cost), _LEAST_COST)
         # A loose bound makes a row's terms look large, so it must also hold in absolute terms.
-        absolute = largest(place.rows / scaled.factors[:-1] * (np.abs(place.rows) > _ROUNDING))
+        absolute = largest(rows / scaled.factors[:-1] * (rows > _ROUNDING))
         residual = max(_SPARE * min(max(barrier.error, gap), 1.0), min(absolute, _NEAR * tol))
         objective = place.cost / scaled.factors[-1] + model.constant if x.size == scaled.n else None
         if residual > _NEAR * tol:
@@ -118,12 +121,10 @@ class Runs:
             passes=_PASSES,
         )
 
-    def is_above(self, iterate: Iterate, bar: float) -> bool:
-        """Whether the run will end above the bar, given what its barrier still holds back."""
-        value = (
-            self._problem.model.value(iterate.x) if iterate.objective is None else iterate.objective
-        )
-        return value - self._held_back > bar
+    def outlook(self, iterate: Iterate) -> tuple[float, float]:
+        """The value at the latest iterate, and about how much it may yet change."""
+        value = iterate.objective
+        return self._problem.model.value(iterate.x) if value is None else value, self._held_back
 
     def _multipliers(self, barrier: Barrier, x: Array) -> Multipliers:
         scaled, place = barrier.scaled, barrier.place
@@ -142,18 +143,26 @@ def barrier_iterates(problem: Decomposition, x: Array, settings: Settings) -> It
     )
 
 
-def probe(
-    runs: Runs, x: Array, bar: float, steps: int, settings: Settings
-) -> tuple[Iterate | None, int]:
-    """The end of a run from x, unless that is not below `bar`, and the steps that it took."""
+class Probe(NamedTuple):
+    steps: int
+    lower: Iterate | None = None
+    is_level: bool = False  # it was heading for about the value of the bar
+
+
+def probe(runs: Runs, x: Array, bar: float, steps: int, settings: Settings) -> Probe:
+    """A run from x, which is given up once it is seen not to end below the bar."""
     count, tol = 0, settings.tol
     try:
         for count, iterate in enumerate(itertools.islice(runs.iterates(x, _COLD, tol), steps), 1):
             settings.deadline.check()
-            if iterate.residual <= _SPARE * _SETTLED and runs.is_above(iterate, bar):
-                break
+            if iterate.residual <= _SPARE * _SETTLED:
+                value, doubt = runs.outlook(iterate)
+                if value - doubt > bar or (
+                    doubt < _LEVEL * abs(value) and value + doubt > bar > value - doubt
+                ):
+                    return Probe(count, is_level=value - 2 * doubt <= bar)
             if iterate.residual <= tol:
-                return iterate, count
+                return Probe(count, iterate)
     except StepFailed:
         pass
-    return None, max(count, 1)
+    return Probe(max(count, 1))

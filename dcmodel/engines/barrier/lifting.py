@@ -10,15 +10,15 @@ from collections.abc import Callable
 import numpy as np
 
 from dcmodel.decomposition.parts import Decomposition
-from dcmodel.engines.barrier.affine import Affine
+from dcmodel.engines.barrier.affine import Affine, Recurrence
 from dcmodel.engines.barrier.program import Atom, Program
 from dcmodel.engines.barrier.treatments import Plan, Treatment
 from dcmodel.kernels.elementwise import Kink
 from dcmodel.kernels.kernel import Kernel
-from dcmodel.kernels.multivariate import QuadOverLin
+from dcmodel.kernels.multivariate import Dot, QuadOverLin
 from dcmodel.kernels.norms import Norm2, SumLargest
 from dcmodel.kernels.remainders import Ramp
-from dcmodel.linalg.arrays import TINY, Array, generic_vector
+from dcmodel.linalg.arrays import TINY, Array, Sparse, generic_vector, squared
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.graph import Node, Point
 from dcmodel.model.model import Multipliers
@@ -64,6 +64,7 @@ class Lifting:
         self._epigraphs: list[tuple[int, Array, Forces]] = []
         self._tangents: list[tuple[int, Array, Tangent]] = []
         self._known: dict[complex, int] = {}  # the variables of arguments, by a fingerprint
+        self._sums: list[tuple[Array, Sparse]] = []
         self._take_rows()
         for index, treatment, rows in plan:
             node = model.graph.nodes[index]
@@ -89,8 +90,33 @@ class Lifting:
         self._tighten(cols, scale, -rows.offset[single])
         counts = np.bincount(rows.entries.rows, minlength=stack.size)
         self._rows = ~single & ~stack.barrier & ((counts > 0) | (rows.offset > 0))
-        self._inequalities.append(rows.only(self._rows))
-        self._equalities.append(Affine.of(model.equalities.form))
+        above, level = rows.only(self._rows), Affine.of(model.equalities.form)
+        self._banded = self._are_products(level)
+        self._equalities.append(level := level.only(~self._banded))
+        self._equalities[0] = self._short(level)
+        band = Affine.of(model.equalities.form).only(self._banded)
+        self._inequalities += [self._short(above), band, band.times(-1.0)]
+        self._relaxed = np.append(self._are_products(above), np.ones(2 * band.offset.size, bool))
+
+    def _are_products(self, rows: Affine) -> Array:
+        """A mask of the rows that say products vanish, as complementarity does. They leave no
+        interior, so each holds only within a band, which narrows with the barrier."""
+        graph, (places, cols, values) = self._model.graph, rows.entries
+        products = np.zeros(graph.size, dtype=bool)
+        for node in graph.nodes:
+            products[node.outputs] = isinstance(node.kernel, Dot)
+        signs = np.bincount(places, np.sign(values) * products[cols], rows.offset.size)
+        counts = np.bincount(places, minlength=rows.offset.size)
+        return (np.abs(signs) == counts) & (counts > 0) & (rows.offset == 0)
+
+    def _short(self, rows: Affine) -> Affine:
+        """The same rows, with a variable for each running sum."""
+        if (found := Recurrence.of(rows, self._model.graph.size)) is None:
+            return rows
+        names = self._new(found.follows.size)
+        self._equalities.append(found.definitions(names))
+        self._sums.append((names, found.sums))
+        return found.shortened(rows, names)
 
     def _singles(self, rows: Affine) -> tuple[Array, Array, Array]:
         """A mask of the rows that read just one variable, with its name and its factor."""
@@ -216,7 +242,14 @@ class Lifting:
         )
         box = self._lower[self._variables], self._upper[self._variables]
         equalities = sum(each.offset.size for each in self._equalities)
-        return Program(box, [atom for atom, *_ in self._atoms], arguments, rows, equalities)
+        return Program(
+            box,
+            [atom for atom, *_ in self._atoms],
+            arguments,
+            rows,
+            equalities,
+            equalities + np.flatnonzero(self._relaxed),
+        )
 
     def start(self, x: Array) -> tuple[Array, Array]:
         """The program's variables at x, which may be outside the domains, and their sizes."""
@@ -229,6 +262,8 @@ class Lifting:
         values, scales = (np.resize(each, self._lower.size) for each in (point.z, sizes.z))
         for names, index, rows, guess in self._guesses:
             values[names], scales[names] = guess(point.args[index][rows], sizes.spans[index][rows])
+        for names, sums in self._sums:
+            values[names], scales[names] = sums @ point.z, np.sqrt(squared(sums) @ sizes.z**2)
         self._touch(break_ties(point))
         scales = np.fmax(scales, np.abs(values))[self._variables]
         return values[self._variables], np.where((scales > 0) & (scales < np.inf), scales, 1.0)
@@ -267,7 +302,10 @@ class Lifting:
         pulls = program.slopes(args) * np.append(rows, 1.0)[program.jacobian.rows]
         bounds = -np.bincount(program.jacobian.cols, pulls, program.n)
         inequality = np.zeros(model.inequalities.size)
-        inequality[self._rows] = above[: np.count_nonzero(self._rows)]
+        inequality[self._rows] = above[: (count := np.count_nonzero(self._rows))]
+        equality = np.zeros(model.equalities.size)
+        equality[~self._banded] = rows[: np.count_nonzero(~self._banded)]
+        equality[self._banded] = np.subtract(*above[count : self._relaxed.size].reshape(2, -1))
         single, cols, scale, ends = self._bounds
         holding = (ends == np.where(scale > 0, self._upper[cols], self._lower[cols])) & (
             bounds[cols] * scale > 0
@@ -282,7 +320,7 @@ class Lifting:
             pulls, weights = forces(above, args)
             slopes = subgradients.setdefault(index, point.kernel_gradient(index).copy())
             slopes[chosen] = pulls / np.fmax(weights, TINY)[:, None]
-        return Multipliers(inequality, rows[: model.equalities.size], subgradients)
+        return Multipliers(inequality, equality, subgradients)
 
 
 def _pieces(kernel: Kernel) -> list[tuple[float, float]]:

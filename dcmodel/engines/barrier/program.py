@@ -19,6 +19,8 @@ from dcmodel.kernels.multivariate import Dot, QuadOverLin, QuadraticForm
 from dcmodel.linalg.arrays import Array, Sparse
 from dcmodel.linalg.triples import Triples
 
+_SMALL = 5000  # entries, up to which a dense product is the quicker
+
 
 class Atom(NamedTuple):
     """A kernel applied to `rows` runs of `width` consecutive arguments."""
@@ -69,6 +71,10 @@ def bends_of(kernel: Kernel, width: int) -> Bends:
     return Bends(np.repeat(entries, width), np.tile(entries, width), partial(_whole, kernel))
 
 
+def _quickest(matrix: Sparse) -> Sparse:
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _SMALL else matrix
+
+
 class Pattern(NamedTuple):
     """A matrix whose entries, at `rows` and `cols`, are `map` times some numbers."""
 
@@ -79,7 +85,7 @@ class Pattern(NamedTuple):
     @staticmethod
     def of(entries: Triples, sources: Array, width: int, count: int) -> Pattern:
         places, which = np.unique(entries.rows * width + entries.cols, return_inverse=True)
-        linear = Triples(which, sources, entries.values).csr((places.size, count))
+        linear = _quickest(Triples(which, sources, entries.values).csr((places.size, count)))
         return Pattern(places // width, places % width, linear)
 
 
@@ -94,7 +100,8 @@ def _spread(matrix: Sparse, rows: Array) -> tuple[Array, Array, Array]:
 class Program:
     """Minimise the last row, with the first `equalities` rows zero and the others at most zero.
 
-    Rows are affine in the variables followed by the atoms' outputs.
+    Rows are affine in the variables followed by the atoms' outputs. `relaxed` lists inequalities
+    that leave no interior.
     """
 
     def __init__(
@@ -104,13 +111,16 @@ class Program:
         arguments: tuple[Triples, Array],
         rows: tuple[Triples, Array],
         equalities: int,
+        relaxed: Array,
     ) -> None:
+        self.relaxed = relaxed
         (self.lower, self.upper), self.atoms, self.equalities = box, list(atoms), equalities
         self.n, self.m = self.lower.size, rows[1].size - 1
         widths = np.repeat([a.width for a in atoms], [a.rows for a in atoms]).astype(int)
         self._shift, self._offset = arguments[1], rows[1]
         self._arguments = arguments[0].csr((self._shift.size, self.n))
-        self._rows = rows[0].csr((self.m + 1, self.n + widths.size))
+        self._to_arguments = _quickest(self._arguments)
+        self._rows = _quickest(rows[0].csr((self.m + 1, self.n + widths.size)))
         self._curved = curved = rows[0].where(rows[0].cols >= self.n)
         self._weights = Triples(curved.cols - self.n, curved.rows, curved.values).csr(
             (widths.size, self.m + 1)
@@ -150,7 +160,7 @@ class Program:
 
     def at(self, v: Array) -> tuple[Array, list[Array]]:
         """The rows, and the atoms' arguments."""
-        u = self._arguments @ v + self._shift
+        u = self._to_arguments @ v + self._shift
         parts = list(zip(self.atoms, self._entries, strict=True))
         args = [u[entries].reshape(-1, atom.width) for atom, entries in parts]
         outputs = [atom.kernel.value(arg) for atom, arg in zip(self.atoms, args, strict=True)]

@@ -38,6 +38,7 @@ class Scaled:
         self.ends = np.concatenate([*ends, np.zeros(slacks)])
         self._jacobian, self._hessian = program.jacobian, program.hessian
         self.entries = int(np.searchsorted(self._jacobian.rows, self.m))  # the cost's come last
+        self.allowance = 0.0  # by which the relaxed rows may be exceeded
         self.factors = self._row_factors()
         self.slope_factors = self.factors[self._jacobian.rows] * self.units[self._jacobian.cols]
         self._bend_factors = self.units[self._hessian.rows] * self.units[self._hessian.cols]
@@ -74,6 +75,7 @@ class Place:
         self._scaled, self.w, self.v = scaled, w, scaled.variables(w)
         values, self.args = scaled.program.at(self.v)
         values *= scaled.factors
+        values[scaled.program.relaxed] -= scaled.allowance
         self.cost, self.rows = float(values[-1]), values[:-1]
         slacks, above = w[scaled.n :], self.rows[scaled.first_slack :]
         np.maximum(slacks, -above, out=slacks)

@@ -23,6 +23,7 @@ _LEAST_WEIGHT, _MOST_WEIGHT = 1e-16, 1.0
 _TO_BOUNDARY = 0.99  # the share of a gap that a step may close, at least
 _DAMPING = 1e-4  # a pull towards each bound, so that no variable runs off along a ray
 _MOST_SPREAD = 1e10  # between a bound's multiplier and the one on the central path
+_ALLOWANCE = 1.0  # on a relaxed row, times the weight
 _USUAL_MULTIPLIER = 100.0  # larger ones excuse larger errors
 
 # Units are measured again after so many steps, and changed if one is out by this factor. Loose
@@ -60,6 +61,7 @@ class Barrier:
         self.scaled, self._kkt, self.weight, self.error = scaled, kkt, weight, math.inf
         w = np.zeros(scaled.size)
         w[scaled.n :] = push
+        scaled.allowance = _ALLOWANCE * weight
         self.place = Place(scaled, w)
         self._begin_afresh()
         unit = max(1.0, self.place.violation)
@@ -84,6 +86,12 @@ class Barrier:
             yield
             if self.weight <= _LEAST_WEIGHT:
                 return
+            if (
+                self.scaled.program.relaxed.size
+                and self.scaled.allowance != _ALLOWANCE * self.weight
+            ):
+                self.scaled.allowance = _ALLOWANCE * self.weight
+                self.place = Place(self.scaled, self.place.w)
             length = self._advance(force)
             short = short + 1 if length < _SHORT else 0
             if length and short < _MOST_SHORT:
@@ -104,6 +112,7 @@ class Barrier:
         changes = np.concatenate([ratios, [cost], (new.units / old.units)[old.units > 0]])
         if largest(np.log(changes)) < math.log(_OUT_OF_SCALE):
             return
+        new.allowance = old.allowance
         there = Place(new, np.append(np.zeros(new.n), place.w[new.n :] * ratios[new.first_slack :]))
         if np.array_equal(new.bounded, old.bounded) and math.isfinite(there.logs):
             self.scaled, self.place, self._filter = new, there, []
