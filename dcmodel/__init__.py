@@ -6,6 +6,7 @@ from cvxpy import Maximize, Minimize
 from dcmodel import algorithms, extend, plot
 from dcmodel import storage as _storage
 from dcmodel.comparison import compare
+from dcmodel.constraints import cardinality_at_most, rank_at_most, zero_or_between
 from dcmodel.errors import DCError
 from dcmodel.penalties import (
     capped_l1,
@@ -27,15 +28,18 @@ __all__ = [
     "Problem",
     "algorithms",
     "capped_l1",
+    "cardinality_at_most",
     "compare",
     "extend",
     "l1_minus_l2",
     "log_penalty",
     "mcp",
     "plot",
+    "rank_at_most",
     "scad",
     "transformed_l1",
     "trimmed_l1",
+    "zero_or_between",
 ]
 
 _cvxpy.Problem.register_solve("dcmodel", _solve_cvxpy_problem)

@@ -23,6 +23,7 @@ from dcmodel.reporting.analysis import Analysis, obstacle_text
 from dcmodel.reporting.progress import IterationLog, ProgressBar
 from dcmodel.reporting.result import Result, State, history_of
 from dcmodel.search.batches import Report, WatcherFailed
+from dcmodel.search.one_start import searches_choices, solve_one
 from dcmodel.search.search import Search
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving import status
@@ -30,7 +31,7 @@ from dcmodel.solving.attempt import Attempt
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.monitor import Monitor, Record, Watcher
 from dcmodel.solving.options import Options
-from dcmodel.solving.stages import Outcome, solve_start
+from dcmodel.solving.stages import Outcome
 from dcmodel.solving.start import broken_domain, default_start, is_inside, moved_inside
 from dcmodel.subproblems.proofs import proved_infeasible
 from dcmodel.translation.translator import Translation
@@ -92,6 +93,11 @@ class Compiled:
     ) -> tuple[Outcome, Result]:
         """Solve from the variables' values, and change none of them."""
         began, sign = time.perf_counter(), self.translation.sign
+        if self.problem.model.choices and not searches_choices(method, settings):
+            raise DCError(
+                "No published iteration makes discrete choices, and this model has some. Leave "
+                "accelerate=True, and algorithm='auto' or 'ccp' with no parameters."
+            )
         watchers = self._watchers(options)
         try:
             search = self._search(method, options, settings, previous, watchers)
@@ -160,7 +166,7 @@ class Compiled:
         generic = resumed or settings.cold
         attempt = Attempt(self._landscape, method, settings, monitor, x, generic)
         attempt.inherited, attempt.second_opinion = resumed, self.translation.solved_by_cvxpy
-        return solve_start(attempt)
+        return solve_one(attempt, True)
 
     def _fits(self, run: Run) -> bool:
         model, found = self.problem.model, run.multipliers

@@ -53,6 +53,7 @@ def _two_proxes(problem: Decomposition) -> bool:
 
 
 RULES = (
+    Rule(lambda p: p.model.choices, "ccp", "some choices are discrete, so a search makes them"),
     Rule(lambda p: not p.has_convex_constraints, "ccp", "a constraint is not convex"),
     Rule(lambda p: p.composite.any(), "prox_linear", "a term has kinks over a nonlinear map"),
     Rule(

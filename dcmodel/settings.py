@@ -26,6 +26,7 @@ class Settings:
     hurried: bool = False  # there are better things to try than a slow subproblem solver
     # What methods keep from one solve of a problem to the next, such as factorisations.
     memory: dict[str, Any] = field(default_factory=dict)
+    gap: float | None = None  # that a proof is wanted to
     answers: Counter[str] = field(default_factory=Counter)  # subproblems solved, by solver
 
 

@@ -21,12 +21,16 @@ from dcmodel.reporting.result import History, Result
 from dcmodel.search.search import Start
 from dcmodel.solving.journal import Stage
 from dcmodel.translation.custom import CustomAtom
+from dcmodel.translation.either_or import Cardinality, Rank, ZeroOrBetween
 from dcmodel.translation.separable import Penalty
 
 STORED: dict[str, type] = {
     "Problem": Problem,
     "Penalty": Penalty,
     "CustomAtom": CustomAtom,
+    "Cardinality": Cardinality,
+    "ZeroOrBetween": ZeroOrBetween,
+    "Rank": Rank,
     "Result": Result,
     "Certificate": Certificate,
     "History": History,

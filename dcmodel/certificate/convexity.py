@@ -21,7 +21,7 @@ def critical_points_are_global(problem: Decomposition) -> bool:
         return True
     model, n = problem.model, problem.n
     convex_constraints = problem.convex_rows.all() and problem.affine_equalities.all()
-    if not convex_constraints or n > _MOST_VARIABLES_IN_A_PROOF:
+    if model.choices or not convex_constraints or n > _MOST_VARIABLES_IN_A_PROOF:
         return False
     quadratic = np.zeros(model.graph.size, dtype=bool)
     for node in model.graph.nodes:

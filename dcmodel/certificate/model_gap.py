@@ -78,7 +78,9 @@ def _scale(model: Model, point: Point, sizes: Sizes) -> float:
     most = LOOSE * natural_sizes(model)
     if (sizes.x <= most).all():
         return sizes.objective
-    return min(sizes.objective, Sizes(model, point, np.fmin(sizes.x, most)).objective)
+    nearer = Sizes(model, model.graph.at(np.clip(point.x, -most, most))).objective
+    terms = np.fmax(nearer, np.abs(model.weights) @ np.abs(point.z))
+    return min(sizes.objective, Sizes(model, point, np.fmin(sizes.x, most)).objective, terms)
 
 
 def _gap(

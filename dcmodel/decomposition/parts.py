@@ -119,7 +119,8 @@ class Decomposition:
 
     @cached_property
     def has_convex_constraints(self) -> bool:
-        return not self.nonconvex_rows.any() and bool(self.affine_equalities.all())
+        curved = self.nonconvex_rows.any() or not self.affine_equalities.all()
+        return not (curved or self.model.choices)
 
     @cached_property
     def is_prox_simple(self) -> bool:
@@ -131,7 +132,7 @@ class Decomposition:
     def is_convex(self) -> bool:
         weights = self.model.weights[self.n :]
         upright = (weights == 0) | ((weights > 0) & self.model.curvature.convex[self.n :])
-        return bool(upright.all() and self.convex_rows.all() and self.affine_equalities.all())
+        return bool(upright.all() and self.convex_rows.all() and self.has_convex_constraints)
 
     def first_summand(self, entries: Array) -> int | None:
         """The index of the first summand with one of the masked entries."""
@@ -147,6 +148,9 @@ class Decomposition:
 
     def nonconvex_constraint(self) -> Obstacle | None:
         reason = "it needs convex constraints"
+        for index, rows in enumerate(self.model.constraints):
+            if rows.choice is not None:
+                return Obstacle("it cannot make discrete choices", constraint=index)
         return self.row_obstacle(reason, self.nonconvex_rows) or self.row_obstacle(
             reason, ~self.affine_equalities, equality=True
         )

@@ -52,4 +52,5 @@ def constraint_tags(problem: Decomposition) -> list[str]:
     ranks = np.full(len(model.constraints), _SMOOTH)
     np.maximum.at(ranks, model.inequalities.owner, inequality)
     np.maximum.at(ranks, model.equalities.owner, equality)
-    return [TAGS[rank] for rank in ranks]
+    given = zip(model.constraints, ranks, strict=True)
+    return [TAGS[rank] if rows.choice is None else "discrete" for rows, rank in given]

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.kernels.kernel import Trend
-from dcmodel.linalg.arrays import Array
+from dcmodel.kernels.elementwise import Curve, Exp, Huber, Logistic, NegEntropy, NegLog, Power
+from dcmodel.kernels.kernel import Kernel, Trend
+from dcmodel.kernels.multivariate import Dot, LogSumExp, QuadraticForm
+from dcmodel.kernels.norms import Norm2, PNorm, SumLargest
+from dcmodel.linalg.arrays import TINY, Array
+from dcmodel.linalg.triples import Triples
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Node
 
 Interval = tuple[Array, Array]
+_CURVE_RANGES = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "tanh": (-1.0, 1.0), "normcdf": (0.0, 1.0)}
 
 
 def form_range(form: Form, z: Interval) -> Interval:
@@ -28,22 +33,73 @@ def least_value(weights: Array, z: Interval) -> float:
 
 
 def graph_range(graph: Graph, lower: Array, upper: Array) -> Interval:
-    """It knows only the kernels' trends, so other outputs have no bounds."""
     beyond = np.full(graph.size - graph.n, np.inf)
     low, high = np.r_[lower, -beyond], np.r_[upper, beyond]
     for node in graph.nodes:
-        if len(node.kernel.trends) == 1 and node.kernel.trends[0] is not Trend.MIXED:
-            least, most = _output_range(node, form_range(node.arg, (low, high)))
-            low[node.outputs] = np.where(least < np.inf, least, -np.inf)
-            high[node.outputs] = np.where(most > -np.inf, most, np.inf)
+        if _has_a_trend(node.kernel):
+            low[node.outputs], high[node.outputs] = output_range(
+                node, form_range(node.arg, (low, high))
+            )
     return low, high
 
 
-def _output_range(node: Node, arguments: Interval) -> Interval:
-    kernel = node.kernel
-    low, high = (np.clip(end, *kernel.domains[0]).reshape(-1, node.width) for end in arguments)
-    if kernel.trends[0] is Trend.EVEN:
-        low, high = np.clip(0.0, low, high), np.maximum(-low, high)
-    elif kernel.trends[0] is Trend.FALLING:
-        low, high = high, low
-    return kernel.value(low), kernel.value(high)
+def _has_a_trend(kernel: Kernel) -> bool:
+    return len(kernel.trends) == 1 and kernel.trends[0] is not Trend.MIXED
+
+
+def output_range(node: Node, arguments: Interval) -> Interval:
+    """Infinite for a kernel that has neither a trend nor a rule here."""
+    kernel, (low, high) = node.kernel, (end.reshape(-1, node.width) for end in arguments)
+    least = most = np.full(node.rows, np.nan)
+    if _has_a_trend(kernel):
+        low, high = (np.clip(end, *kernel.domains[0]) for end in (low, high))
+        if kernel.trends[0] is Trend.EVEN:
+            low, high = np.clip(0.0, low, high), np.maximum(-low, high)
+        elif kernel.trends[0] is Trend.FALLING:
+            low, high = high, low
+        least, most = kernel.value(low), kernel.value(high)
+    elif isinstance(kernel, Dot):
+        (a, c), (b, d) = np.hsplit(low, 2), np.hsplit(high, 2)
+        least, most = (end.sum(axis=1) for end in _times((a, b), (c, d)))
+    elif isinstance(kernel, QuadraticForm):
+        least, most = _quadratic_range(kernel, low, high)
+    elif isinstance(kernel, Curve) and kernel.name in _CURVE_RANGES:
+        least, most = (np.full(node.rows, end) for end in _CURVE_RANGES[kernel.name])
+    elif isinstance(kernel, NegEntropy):
+        least = np.full(node.rows, -1 / np.e)
+    return np.where(least < np.inf, least, -np.inf), np.where(most > -np.inf, most, np.inf)
+
+
+def _times(first: Interval, second: Interval) -> Interval:
+    corners = [np.where((a == 0) | (b == 0), 0.0, a * b) for a in first for b in second]
+    return np.min(corners, axis=0), np.max(corners, axis=0)
+
+
+def _quadratic_range(kernel: QuadraticForm, low: Array, high: Array) -> Interval:
+    i, j, values = Triples.of(kernel.matrix.array)
+    least, most = _times((low[:, i], high[:, i]), (low[:, j], high[:, j]))
+    least, most = _times((np.where(i == j, np.maximum(least, 0.0), least), most), (values, values))
+    return np.maximum(least.sum(axis=1), 0.0 if kernel.convex else -np.inf), most.sum(axis=1)
+
+
+def argument_range(node: Node, outputs: Interval) -> Interval:
+    """What the outputs say of the arguments, for kernels that grow every way or have an inverse."""
+    kernel, most = node.kernel, np.repeat(outputs[1], node.width)
+    low, high = np.full(most.size, -np.inf), np.full(most.size, np.inf)
+    if (ends := kernel.sublevel_interval(most)) is not None:
+        return ends
+    if isinstance(kernel, Norm2 | Huber) or (isinstance(kernel, PNorm) and kernel.p > 1):
+        high = (most + 1) / 2 if isinstance(kernel, Huber) else most
+        return -high, high
+    if isinstance(kernel, SumLargest) and kernel.absolute and kernel.k >= 1:
+        return -most, most
+    if isinstance(kernel, Power) and kernel.p > 0:
+        high = np.abs(most if kernel.p > 1 else outputs[0]) ** (1 / kernel.p)
+        return -high, high
+    if isinstance(kernel, Exp):
+        return np.log(np.maximum(outputs[0], 0.0)), np.log(np.maximum(most, TINY))
+    if isinstance(kernel, NegLog):
+        return np.exp(-most), np.exp(-outputs[0])
+    if isinstance(kernel, Logistic | LogSumExp):
+        return low, most
+    return low, high

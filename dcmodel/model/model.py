@@ -15,6 +15,7 @@ from dcmodel.kernels.elementwise import Pos
 from dcmodel.linalg.arrays import EPSILON, Array, Sparse, dot
 from dcmodel.linalg.maps import Pick, placed_entries, touched
 from dcmodel.linalg.triples import Triples
+from dcmodel.model.choices import Choice
 from dcmodel.model.curvature import Curvature
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Node, Point
@@ -30,13 +31,14 @@ class Rows:
     """form <= 0, or form == 0.
 
     `barrier` marks the domain of an atom that is infinite at its edge, so that any point with a
-    finite objective satisfies it.
+    finite objective satisfies it. With a `choice`, the rows are only what that implies.
     """
 
     form: Form
     equality: bool = False
     origin: Literal["constraint", "attribute", "domain"] = "constraint"
     barrier: bool = False
+    choice: Choice | None = None
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,10 @@ class Model:
         self.weights[self.place[kept]] = weights[kept]
         self.constant = float(sum(form.offset[0] for form in summands))
         self.bare_constant = float(sum(form.offset[0] for form in summands if not form.parts))
+
+    @property
+    def choices(self) -> list[Choice]:
+        return [rows.choice for rows in self.constraints if rows.choice is not None]
 
     @cached_property
     def terms(self) -> Sparse:
@@ -169,10 +175,19 @@ class Model:
 
     def subject_to(self, constraints: Sequence[Rows]) -> Model:
         """The same objective under other constraints, whose forms are over this graph."""
+        return Model(self.graph, [self.objective], constraints)
+
+    @property
+    def objective(self) -> Form:
         used = np.flatnonzero(self.weights)
-        terms = Form([Pick(used, self.weights[used])], np.zeros(used.size))
-        objective = terms.weighted_sum(np.ones(used.size)).shifted(self.constant)
-        return Model(self.graph, [objective], constraints)
+        curved = int(bool(used.size and used[-1] >= self.n))
+        terms = Form([Pick(used, self.weights[used])], np.zeros(used.size), curved)
+        return terms.weighted_sum(np.ones(used.size)).shifted(self.constant)
+
+    @property
+    def placed_constraints(self) -> list[Rows]:
+        """The constraints, with their forms over this model's graph."""
+        return [replace(rows, form=rows.form.moved(self.place)) for rows in self.constraints]
 
     def no_multipliers(self) -> Multipliers:
         return Multipliers(np.zeros(self.inequalities.size), np.zeros(self.equalities.size))

@@ -24,7 +24,7 @@ class Term:
     Attributes:
         role: "convex", "concave" or "constraint". For `Maximize`, the side of the negated
             objective that the term is on.
-        tag: "smooth", "prox", "composite" or "cvxpy".
+        tag: "smooth", "prox", "composite" or "cvxpy", or for a constraint, "discrete".
     """
 
     def __init__(self, source: Source, role: str, tag: str) -> None:

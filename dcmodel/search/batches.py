@@ -12,12 +12,13 @@ import numpy as np
 from dcmodel.algorithms import Algorithm
 from dcmodel.errors import OutOfTime
 from dcmodel.linalg.arrays import Array
+from dcmodel.search.one_start import solve_one
 from dcmodel.search.proposals import Proposals
 from dcmodel.settings import Settings
 from dcmodel.solving.attempt import Attempt
 from dcmodel.solving.loop import Ending
 from dcmodel.solving.monitor import Monitor, Record, Watcher
-from dcmodel.solving.stages import Outcome, solve_start
+from dcmodel.solving.stages import Outcome
 
 # Seconds that workers get, after the time limit, to send back what they have.
 _GRACE = 0.5
@@ -88,8 +89,8 @@ class Round:
         with np.errstate(all="ignore"):
             x = self._proposals.start(index, self._best, settings)
             monitor = Monitor(self._max_iter, watchers, settings.tol)
-            outcome = solve_start(
-                Attempt(landscape, self._method, settings, monitor, x, True, self._bar)
+            outcome = solve_one(
+                Attempt(landscape, self._method, settings, monitor, x, True, self._bar), False
             )
         return Report(index, outcome, monitor.records)
 

@@ -13,6 +13,7 @@ from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.forms import Form
 from dcmodel.search.continuation import Continuation
+from dcmodel.search.one_start import is_discrete
 from dcmodel.settings import Settings
 from dcmodel.solving.draws import reflected, scattered
 from dcmodel.solving.start import default_start, fitted, is_inside, moved_inside
@@ -37,7 +38,9 @@ class Proposals:
 
     @cached_property
     def _continuation(self) -> Continuation | None:
-        wanted = self._accelerate and not self.landscape.box
+        wanted = self._accelerate and not (
+            self.landscape.box or is_discrete(self.landscape.problem)
+        )
         return Continuation.of(self.landscape.problem) if wanted else None
 
     def origin_of(self, index: int) -> str:

@@ -17,7 +17,7 @@ from dcmodel.certificate.certificate import (
     violation_at,
 )
 from dcmodel.certificate.poles import falls_into_pole
-from dcmodel.dispatch import CONVEX, Engine
+from dcmodel.dispatch import BARRIER, CONVEX, Engine
 from dcmodel.errors import Failure, OutOfTime, ProvedInfeasible, ProvedUnbounded, StepFailed
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import EPSILON, TINY, Array
@@ -248,6 +248,7 @@ class Loop:
         pointless = ending in (Ending.INFEASIBLE, Ending.UNBOUNDED, Ending.DIVERGED)
         # With no iterate, a first solve that failed would only be tried again.
         pointless |= self._engine is CONVEX and not iterate.solves_convex_model
+        pointless |= self._engine is BARRIER and violation > math.sqrt(tol)
         if math.isfinite(self._objective) and not hurried and not pointless:
             try:
                 stationarity, multipliers, proved = self._judgement()

@@ -64,6 +64,7 @@ class Outcome:
     summary: str
     notes: tuple[Note, ...] = ()
     stages: tuple[Stage, ...] = ()
+    bound: float = -math.inf  # on the optimum, if one was proved apart from the certificate
 
     @property
     def value(self) -> float:

@@ -76,9 +76,9 @@ class Transformation:
         model, original = self.problem.model, self.original.model
         point, x = model.graph.at(run.x), self.restore(run.iterate).x
         sizes = Sizes(model, point)
-        scale = (
-            value_scale(model, point, sizes).most if self.original.is_convex else sizes.objective
-        )
+        scale = value_scale(model, point, sizes).most
+        if not self.original.is_convex:
+            scale = min(sizes.objective, max(scale, np.abs(model.weights) @ np.abs(point.z)))
         change = abs(original.value(x) - model.value_at(point))
         return bool(
             change <= _ON_THE_WAY_BACK * self.tol * scale + _ROUNDING * abs(original.constant)

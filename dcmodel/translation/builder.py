@@ -74,6 +74,7 @@ class Builder:
     def positions(self, shape: Shape) -> Array:
         """0, 1, 2, ... in the given shape. It is cached, so that `x[i]` takes constant time."""
         if shape not in self._positions:
+            check_expansion(math.prod(shape), "an array")
             self._positions[shape] = np.arange(math.prod(shape)).reshape(shape)
         return self._positions[shape]
 

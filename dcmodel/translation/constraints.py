@@ -15,13 +15,15 @@ from dcmodel.kernels.cones import ExponentialCone, PowerCone
 from dcmodel.kernels.multivariate import RelativeEntropy
 from dcmodel.kernels.norms import Norm2
 from dcmodel.linalg.arrays import Array, dense
+from dcmodel.model.choices import Choice, Levels, Whole
 from dcmodel.model.forms import Form
 from dcmodel.translation.builder import Builder
-from dcmodel.translation.layout import Slot
+from dcmodel.translation.either_or import EitherOr, choice_of
+from dcmodel.translation.layout import Slot, marked_entries
 from dcmodel.translation.lowering import Lowering, blaming
 from dcmodel.translation.matrix_atoms import negativity
 from dcmodel.translation.printing import describe_data
-from dcmodel.translation.sources import Source
+from dcmodel.translation.sources import Source, itself
 from dcmodel.translation.tree import ByType, Expression, inputs
 from dcmodel.translation.values import (
     Known,
@@ -45,6 +47,7 @@ class Lowered(NamedTuple):
     duals: Callable[..., Sequence[Array]] | None = None
     equality: bool = False
     outputs: Array | None = None
+    choice: Choice | None = None
 
 
 def _finite_rows(form: Form) -> tuple[Form, Array]:
@@ -161,11 +164,8 @@ def _relative_entropy(b: Builder, c: Expression, x: Value, y: Value, z: Value) -
     return Lowered(_finite_rows(b.entrywise(RelativeEntropy(), x, y).minus(z).form)[0])
 
 
-def _finite_set(b: Builder, c: Expression, *args: Value) -> Lowered:
-    raise Refusal(
-        "allows only a finite set of values, and dcmodel has no integer or discrete variables. "
-        "For two values a and b, write cp.multiply(x - a, x - b) == 0."
-    )
+def _choice(b: Builder, c: Expression, u: Value, *settings: Value) -> Lowered:
+    return Lowered(Form.constant(np.zeros(0)), choice=choice_of(c, u, *settings))
 
 
 def _unknown(b: Builder, c: Expression, *args: Value) -> Lowered:
@@ -185,7 +185,8 @@ RULES: ByType[Callable[..., Lowered]] = ByType(
         kinds.PowCone3D: _power_3d,
         kinds.PowConeND: _power,
         kinds.RelEntrConeQuad: _relative_entropy,
-        kinds.FiniteSet: _finite_set,
+        kinds.FiniteSet: _choice,
+        EitherOr: _choice,
     },
     default=_unknown,
 )
@@ -241,3 +242,20 @@ def attribute_rows(lower: Lowering, slot: Slot) -> list[tuple[Form, Source]]:
             form = negativity(lower.builder, lower(variable).scaled(sign)).form
             rows.append((form, Source(partial(compare, variable, 0))))
     return [(form, source) for form, source in rows if form.size]
+
+
+def attribute_choices(slot: Slot) -> list[tuple[Choice, Source]]:
+    found: list[tuple[Choice, Source]] = []
+    for kind in ("integer", "boolean"):
+        if (entries := marked_entries(slot.variable, kind)).size:
+            form = slot.lowered().form.take(entries)
+            ends = np.tile([0.0, 1.0], (entries.size, 1))
+            text = partial(_kind_text, slot.variable, kind, entries.size)
+            choice = Whole(form) if kind == "integer" else Levels(form, ends, ends)
+            found.append((choice, Source(partial(itself, slot.variable), text=text)))
+    return found
+
+
+def _kind_text(variable: Expression, kind: str, count: int) -> str:
+    share = "" if count == variable.size else f" in {count} of its {variable.size} entries"
+    return f"{variable.name()} is {kind}{share}"

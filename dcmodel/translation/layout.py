@@ -16,6 +16,8 @@ from dcmodel.model.forms import Form
 from dcmodel.translation.tree import Expression
 from dcmodel.translation.values import Value
 
+_NEARLY_WHOLE = 1e-6
+
 
 class Slot:
     """A variable's real and imaginary parts as maps from x[start:stop].
@@ -33,6 +35,7 @@ class Slot:
         free_real = np.zeros(variable.shape, dtype=bool) if attributes["imag"] else free
         self.real = self._allocate(free_real, 1.0 if mirrored else None)
         self.imag = None
+        self._whole = np.append(*(marked_entries(variable, k) for k in ("integer", "boolean")))
         if attributes["complex"] or attributes["imag"] or attributes["hermitian"]:
             skew = attributes["hermitian"] or attributes["PSD"] or attributes["NSD"]
             self.imag = self._allocate(free, -1.0 if skew else 1.0 if mirrored else None)
@@ -64,6 +67,11 @@ class Slot:
         value = self.real.dot(x)
         if self.imag is not None:
             value = value + 1j * self.imag.dot(x)
+        if self._whole.size:  # a mirrored entry is stored times a root
+            rounded = value[self._whole].round() + 0.0
+            value[self._whole] = np.where(
+                np.abs(value[self._whole] - rounded) <= _NEARLY_WHOLE, rounded, value[self._whole]
+            )
         return value.reshape(self.variable.shape)
 
     def read_into(self, x: Array, value: Any) -> None:
@@ -107,15 +115,15 @@ def leaf_value(leaf: Expression) -> Array | None:
     return None if leaf._value is None else leaf.value_sparse
 
 
-def check_continuous(variable: Expression) -> None:
-    for kind in ("integer", "boolean"):
-        marked = variable.attributes[kind]
-        if marked is True or (marked is not False and len(marked)):
-            raise DCError(
-                f"The variable {variable.name()} is {kind}, and dcmodel has no integer or boolean "
-                "variables. Make it continuous, and for two values a and b add the constraint "
-                "cp.multiply(x - a, x - b) == 0."
-            )
+def marked_entries(variable: Expression, kind: str) -> Array:
+    """The entries, in C order, that are "integer" or "boolean"."""
+    if (marked := variable.attributes[kind]) is False or not (marked is True or len(marked)):
+        return np.zeros(0, dtype=int)
+    if variable.is_complex():
+        raise DCError(f"The variable {variable.name()} cannot be both complex and {kind}.")
+    mask = np.zeros(variable.shape or (1,), dtype=bool)
+    mask[... if marked is True else tuple(marked)] = True
+    return np.flatnonzero(mask)
 
 
 class Layout:

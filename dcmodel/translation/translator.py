@@ -21,8 +21,13 @@ from dcmodel.model.model import Model, Multipliers, Rows
 from dcmodel.settings import Settings
 from dcmodel.subproblems.solvers import solve_as_typed
 from dcmodel.translation.builder import Builder
-from dcmodel.translation.constraints import Lowered, attribute_rows, lower_constraint
-from dcmodel.translation.layout import Layout, check_continuous
+from dcmodel.translation.constraints import (
+    Lowered,
+    attribute_choices,
+    attribute_rows,
+    lower_constraint,
+)
+from dcmodel.translation.layout import Layout
 from dcmodel.translation.lowering import Lowering
 from dcmodel.translation.printing import describe
 from dcmodel.translation.sources import Source, itself, rule_names
@@ -168,8 +173,6 @@ class Translator:
 
     def _start(self) -> tuple[Layout, Lowering]:
         if self._prepared is None:
-            for variable in self.variables:
-                check_continuous(variable)
             layout = Layout(self.variables)
             self._prepared = layout, Lowering(layout)
         else:
@@ -195,7 +198,7 @@ class _RowList:
 
     def add_constraint(self, constraint: Expression, domain_of: Expression = None) -> None:
         lowered, rules = lower_constraint(self._lower, constraint)
-        rows = Rows(lowered.form, lowered.equality)
+        rows = Rows(lowered.form, lowered.equality, choice=lowered.choice)
         if domain_of is not None:
             source = Source(partial(itself, constraint), partial(_whose_domain, domain_of))
             self._add(replace(rows, origin="domain"), source)
@@ -210,6 +213,10 @@ class _RowList:
         for slot in layout.slots:
             for form, source in attribute_rows(self._lower, slot):
                 self._add(Rows(form, origin="attribute"), source)
+            for choice, source in attribute_choices(slot):
+                self._add(
+                    Rows(Form.constant(np.zeros(0)), origin="attribute", choice=choice), source
+                )
         for domain in self._builder.domains.values():
             if domain.barriers:
                 self._barriers[len(self._rows)] = domain.barriers

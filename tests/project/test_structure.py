@@ -24,6 +24,7 @@ LAYERS = [
     "dispatch",
     "escapes",
     "solving",
+    "discrete",
     "search",
     "translation",
     "reporting",
@@ -31,6 +32,7 @@ LAYERS = [
     "envelope",
     "problem",
     "penalties",
+    "constraints",
     "extend",
     "plot",
     "comparison",
@@ -66,13 +68,22 @@ def test_no_private_name_is_imported(layer):
 
 def test_cvxpy_stays_at_the_edges():
     knowing = [layer for layer in LAYERS if any(name[0] == "cvxpy" for name in imports_of(layer))]
-    assert knowing == ["subproblems", "translation", "problem", "penalties", "plot", "comparison"]
+    assert knowing == [
+        "subproblems",
+        "translation",
+        "problem",
+        "penalties",
+        "constraints",
+        "plot",
+        "comparison",
+    ]
 
 
 def test_the_public_names():
     penalties = "capped_l1 l1_minus_l2 log_penalty mcp scad transformed_l1 trimmed_l1"
     others = "DCError Maximize Minimize Problem algorithms compare extend plot"
-    assert set(dc.__all__) == {*penalties.split(), *others.split()}
+    constraints = "cardinality_at_most rank_at_most zero_or_between"
+    assert set(dc.__all__) == {*penalties.split(), *constraints.split(), *others.split()}
 
 
 @pytest.mark.parametrize("module", [dc, dc.algorithms, dc.plot, dc.extend])

@@ -117,10 +117,11 @@ class Program:
         (self.lower, self.upper), self.atoms, self.equalities = box, list(atoms), equalities
         self.n, self.m = self.lower.size, rows[1].size - 1
         widths = np.repeat([a.width for a in atoms], [a.rows for a in atoms]).astype(int)
-        self._shift, self._offset = arguments[1], rows[1]
-        self._arguments = arguments[0].csr((self._shift.size, self.n))
-        self._to_arguments = _quickest(self._arguments)
-        self._rows = _quickest(rows[0].csr((self.m + 1, self.n + widths.size)))
+        self.shift, self.offset = arguments[1], rows[1]
+        self.arguments = arguments[0].csr((self.shift.size, self.n))
+        self._to_arguments = _quickest(self.arguments)
+        self.matrix = rows[0].csr((self.m + 1, self.n + widths.size))
+        self._rows = _quickest(self.matrix)
         self._curved = curved = rows[0].where(rows[0].cols >= self.n)
         self._weights = Triples(curved.cols - self.n, curved.rows, curved.values).csr(
             (widths.size, self.m + 1)
@@ -135,12 +136,12 @@ class Program:
 
     def _jacobian_pattern(self, flat: Triples, widths: Array) -> Pattern:
         """Over the kernels' slopes, and then a one."""
-        count, curved = self._shift.size, self._curved
+        count, curved = self.shift.size, self._curved
         owners = Triples(
             np.repeat(np.arange(widths.size), widths), np.arange(count), np.ones(count)
         )
         term, slopes, _ = _spread(owners.csr((widths.size, count)), curved.cols - self.n)
-        slope, cols, values = _spread(self._arguments, slopes)
+        slope, cols, values = _spread(self.arguments, slopes)
         chained = curved.rows[term[slope]], cols, curved.values[term[slope]] * values
         sources = np.concatenate([slopes[slope], np.full(flat.rows.size, count)])
         return Pattern.of(Triples.join([chained, flat]), sources, self.n, count + 1)
@@ -152,19 +153,19 @@ class Program:
             runs = np.arange(entries.start, entries.stop, atom.width)[:, None]
             places.append(np.stack([(runs + bends.first).ravel(), (runs + bends.second).ravel()]))
         first, second = np.hstack(places)
-        source, rows, left = _spread(self._arguments, first)
-        pair, cols, right = _spread(self._arguments, second[source])
+        source, rows, left = _spread(self.arguments, first)
+        pair, cols, right = _spread(self.arguments, second[source])
         upper = rows[pair] <= cols
         products = Triples(rows[pair], cols, left[pair] * right).where(upper)
         return Pattern.of(products, source[pair][upper], self.n, first.size)
 
     def at(self, v: Array) -> tuple[Array, list[Array]]:
         """The rows, and the atoms' arguments."""
-        u = self._to_arguments @ v + self._shift
+        u = self._to_arguments @ v + self.shift
         parts = list(zip(self.atoms, self._entries, strict=True))
         args = [u[entries].reshape(-1, atom.width) for atom, entries in parts]
         outputs = [atom.kernel.value(arg) for atom, arg in zip(self.atoms, args, strict=True)]
-        return self._rows @ np.concatenate([v, *outputs]) + self._offset, args
+        return self._rows @ np.concatenate([v, *outputs]) + self.offset, args
 
     def slopes(self, args: list[Array]) -> Array:
         """The Jacobian's entries."""

@@ -21,7 +21,7 @@ from dcmodel.linalg.arrays import EPSILON, Array, largest
 _SOLVED, _FALL, _FALL_POWER = 10.0, 0.2, 1.5
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-16, 1.0
 _TO_BOUNDARY = 0.99  # the share of a gap that a step may close, at least
-_DAMPING = 1e-4  # a pull towards each bound, so that no variable runs off along a ray
+_DAMPING = 0.1  # a pull towards each bound, so that no variable runs off along a level ray
 _MOST_SPREAD = 1e10  # between a bound's multiplier and the one on the central path
 _ALLOWANCE = 1.0  # on a relaxed row, times the weight
 _USUAL_MULTIPLIER = 100.0  # larger ones excuse larger errors
@@ -117,6 +117,13 @@ class Barrier:
         if np.array_equal(new.bounded, old.bounded) and math.isfinite(there.logs):
             self.scaled, self.place, self._filter = new, there, []
             self.y, self.z = self.y * cost / ratios, self.z * cost * place.gaps / there.gaps
+            growth = np.append(
+                np.where(old.units > 0, new.units / old.units, 1.0), 1 / ratios[new.first_slack :]
+            )
+            usual = _DAMPING * new.spread(new.signs)
+            self._damping = np.sign(usual) * np.maximum(
+                np.abs(self._damping) * growth, np.abs(usual)
+            )
             self.weight = min(self.weight * cost, _MOST_WEIGHT)
 
     def _lower_weight(self, force: Array) -> None:

@@ -1,0 +1,1 @@
+"""The search for integers and other discrete choices."""

@@ -1,0 +1,263 @@
+"""The model as a mixed-integer linear program: exactly, or with its atoms replaced by planes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.discrete.space import Pattern, Space
+from dcmodel.engines.barrier.lifting import Lifting
+from dcmodel.engines.barrier.program import Atom
+from dcmodel.engines.barrier.treatments import Plan
+from dcmodel.kernels.multivariate import Dot
+from dcmodel.linalg.arrays import Array, Sparse, scale_rows
+from dcmodel.model.propagation import implied_ranges
+from dcmodel.subproblems.mixed_integer import MixedProgram
+
+_REACH = 10.0  # sizes that a variable with no bound may move, where the program is not exact
+_INSIDE = 1e-3  # how far from its bounds, as a share of its size, a variable has its planes taken
+_ELASTIC = 1e3  # the price of breaking a row that has a plane in it, over the objective's size
+_MOST_CUTS = 30  # points whose planes are kept
+
+
+class _Rows:
+    """A program under construction."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.lower, self.upper, self.whole = lower, upper, np.zeros(lower.size, dtype=bool)
+        self._parts: list[tuple[Sparse, Array, bool]] = []
+
+    def new(self, count: int, upper: float, whole: bool) -> Array:
+        first = self.lower.size
+        self.lower, self.upper = (
+            np.append(self.lower, np.zeros(count)),
+            np.append(self.upper, np.full(count, upper)),
+        )
+        self.whole = np.append(self.whole, np.full(count, whole))
+        return first + np.arange(count)
+
+    def spread(self, rows: Array, cols: Array, values: Array | float, count: int) -> Sparse:
+        return sp.csr_array(
+            (np.broadcast_to(values, rows.shape), (rows, cols)), (count, self.lower.size)
+        )
+
+    def each(self, cols: Array, values: Array | float = 1.0) -> Sparse:
+        return self.spread(np.arange(cols.size), cols, values, cols.size)
+
+    def wide(self, matrix: Sparse) -> Sparse:
+        arrays = matrix.data, matrix.indices, matrix.indptr
+        return sp.csr_array(arrays, (matrix.shape[0], self.lower.size))
+
+    def add(self, matrix: Sparse, offset: Array | float, level: bool = False) -> None:
+        self._parts.append((sp.csr_array(matrix), np.broadcast_to(offset, matrix.shape[:1]), level))
+
+    def program(self, cost: Array) -> MixedProgram:
+        matrices, offsets, levels = zip(*self._parts, strict=True)
+        level = np.repeat(levels, [offset.size for offset in offsets])
+        matrix = sp.vstack([self.wide(each) for each in matrices], format="csr")
+        lower = np.where(self.whole, np.ceil(self.lower - 1e-9), self.lower)
+        upper = np.where(self.whole, np.floor(self.upper + 1e-9), self.upper)
+        cost = np.pad(cost, (0, lower.size - cost.size))
+        return MixedProgram(cost, matrix, np.concatenate(offsets), level, lower, upper, self.whole)
+
+
+class Linearisation:
+    """Its variables are the smooth program's, that program's atoms, and then some switches."""
+
+    def __init__(self, space: Space, plan: Plan) -> None:
+        self._space, self._lifting = space, Lifting(space.relaxed, plan)
+        self._program = program = self._lifting.program
+        self._points: list[Array] = []
+        self._lower, self._upper, n = program.lower.copy(), program.upper.copy(), space.relaxed.n
+        low, high = implied_ranges(space.relaxed.model)
+        self._implied = np.fmax(low[:n], self._lower[:n]), np.fmin(high[:n], self._upper[:n])
+        self._switched = np.flatnonzero(~np.isnan(space.lows[:, 1:]).all(axis=1))
+        self._intervals = np.nonzero(~np.isnan(space.lows[self._switched]))
+        weights = program.matrix[:, program.n :]
+        self._only_costs = (
+            abs(weights[: program.equalities]).sum(axis=0) + (weights < 0).sum(axis=0)
+        ) == 0
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether the model is linear, with a bound on every variable that has a switch."""
+        columns = self._space.columns[self._switched]
+        return not self._program.atoms and all(
+            np.isfinite(end[columns]).all() for end in self._implied
+        )
+
+    @property
+    def constant(self) -> float:
+        return self._space.relaxed.model.constant
+
+    def remember(self, x: Array) -> None:
+        """Keep the planes below the convex atoms at x."""
+        self._points = [*self._points[-_MOST_CUTS:], self._inside(x)[0]]
+
+    def _inside(self, x: Array) -> tuple[Array, Array]:
+        v, sizes = self._lifting.start(x)
+        margins = _INSIDE * np.minimum(sizes, self._upper - self._lower)
+        edged = np.clip(v, self._lower + margins, self._upper - margins)
+        slopes = self._program.slopes(self._program.at(v)[1])
+        return v if np.abs(slopes).max(initial=0.0) < 1 / _INSIDE**4 else edged, sizes
+
+    def at(
+        self, x: Array, seen: list[Pattern], radius: int | None, hulls: bool, pull: float
+    ) -> MixedProgram:
+        """The program about x, for a pattern that is not `seen`.
+
+        At most `radius` two-valued variables change. With `hulls`, a product is replaced by its
+        convex hull and not by a plane. `pull` is the price of a change, over the objective's size.
+        """
+        space, program = self._space, self._program
+        v, sizes = self._inside(x)
+        lower, upper = self._lower.copy(), self._upper.copy()
+        lower[: x.size], upper[: x.size] = self._implied
+        if not self.is_exact:
+            lower = np.where(np.isfinite(lower), lower, np.minimum(v, upper) - _REACH * sizes)
+            upper = np.where(np.isfinite(upper), upper, np.maximum(v, lower) + _REACH * sizes)
+        far = np.full(program.matrix.shape[1] - program.n, np.inf)
+        rows = _Rows(np.append(lower, -far), np.append(upper, far))
+        rows.whole[space.columns[space.whole]] = True
+        self._add_switches(rows)
+        cost = program.matrix[[-1]].toarray()[0]
+        scale = np.abs(program.slopes(program.at(v)[1]) * sizes[program.jacobian.cols])
+        scale = np.bincount(program.jacobian.rows, np.nan_to_num(scale), program.m + 1)
+        scale[scale == 0] = 1.0
+        doubtful = np.concatenate([np.zeros(program.n), *self._add_atoms(rows, v, hulls)])
+        soft = np.flatnonzero(abs(program.matrix[:-1]) @ doubtful)
+        slacks = rows.new(2 * soft.size, np.inf, False)
+        give = rows.spread(
+            np.tile(soft, 2), slacks, np.append(scale[soft], -scale[soft]), program.m
+        )
+        matrix, level = rows.wide(program.matrix[:-1]) + give, program.equalities
+        rows.add(matrix[:level], program.offset[:level], True)
+        rows.add(matrix[level:], program.offset[level:-1])
+        cost = np.pad(cost, (0, rows.lower.size - cost.size))
+        cost[slacks] = _ELASTIC * scale[-1]
+        if not self.is_exact:
+            distance, constant = self._distance(rows, x[space.columns], None)
+            cost = cost / scale[-1] + pull * distance
+            if radius is not None:
+                rows.add(distance[None], constant - radius)
+            for pattern in seen if self._has_only_switches(rows) else ():
+                distance, constant = self._distance(rows, pattern.low, pattern)
+                rows.add(-distance[None], 1 - constant)
+        return rows.program(cost)
+
+    def _add_switches(self, rows: _Rows) -> None:
+        """One for each interval of a variable that has several."""
+        space, (owners, places) = self._space, self._intervals
+        which, count = self._switched[owners], self._switched.size
+        self._switches = switches = rows.new(owners.size, 1.0, True)
+        columns = space.columns[self._switched]
+        low = np.maximum(space.lows[which, places], rows.lower[space.columns[which]])
+        high = np.minimum(space.highs[which, places], rows.upper[space.columns[which]])
+        rows.add(rows.spread(owners, switches, 1.0, count), -1.0, True)
+        rows.add(rows.spread(owners, switches, low, count) - rows.each(columns), 0.0)
+        rows.add(rows.each(columns) - rows.spread(owners, switches, high, count), 0.0)
+        for members, zeros, most in space.limits:
+            zero_of, group = np.full(space.size, np.nan), np.zeros(space.size, dtype=int)
+            zero_of[members], group[members] = zeros, np.arange(len(members))[:, None]
+            off = (space.lows[which, places] == zero_of[which]) & (
+                space.highs[which, places] == zero_of[which]
+            )
+            stuck_off = (space.highs[members, 0] == zeros) & (space.lows[members, 0] == zeros)
+            stuck_off &= ~np.isin(members, self._switched)
+            needed = members.shape[1] - most - stuck_off.sum(axis=1)
+            rows.add(rows.spread(group[which[off]], switches[off], -1.0, len(members)), needed)
+
+    def _add_atoms(self, rows: _Rows, v: Array, hulls: bool) -> Iterator[Array]:
+        """It yields a mask of the outputs whose planes may cut off feasible points."""
+        program, first, start = self._program, 0, self._program.n
+        known = [program.at(point)[1] for point in (v, *self._points)]
+        for index, atom in enumerate(program.atoms):
+            entries, outputs = (
+                slice(first, first + atom.rows * atom.width),
+                start + np.arange(atom.rows),
+            )
+            first, start = entries.stop, start + atom.rows
+            argument = rows.wide(program.arguments[entries]), program.shift[entries]
+            convex = self._only_costs[outputs - program.n] & (
+                atom.kernel.convex and not atom.kernel.polyhedral
+            )
+            for args in known if convex.any() else ():
+                matrix, offset, sound = _planes(rows, atom, argument, outputs, args[index])
+                rows.add(matrix[convex & sound], offset[convex & sound])
+            settled = convex
+            if isinstance(atom.kernel, Dot) and atom.width == 2:
+                settled = _add_hulls(rows, argument, outputs, hulls)
+            matrix, offset, sound = _planes(rows, atom, argument, outputs, known[0][index])
+            rows.add(matrix[~settled & sound], offset[~settled & sound], True)
+            rows.lower[outputs[~sound]] = rows.upper[outputs[~sound]] = 0.0
+            yield ~settled | ~sound
+
+    def _is_binary(self, rows: _Rows) -> Array:
+        space = self._space
+        spans = (rows.upper - rows.lower)[space.columns]
+        return space.whole & (spans < 2) & ~np.isin(np.arange(space.size), self._switched)
+
+    def _has_only_switches(self, rows: _Rows) -> bool:
+        return bool((self._is_binary(rows) | ~self._space.whole).all())
+
+    def _distance(self, rows: _Rows, values: Array, pattern: Pattern | None) -> tuple[Array, float]:
+        """The number of switches that differ from a pattern, or about that from some values."""
+        space, (owners, places), weights = self._space, self._intervals, np.zeros(rows.lower.size)
+        which, binary = self._switched[owners], self._is_binary(rows)
+        lows, highs = space.lows[which, places], space.highs[which, places]
+        on = (lows <= values[which]) & (values[which] <= highs)
+        if pattern is not None:
+            on = np.where(
+                space.whole[which],
+                on,
+                (lows == pattern.low[which]) & (highs == pattern.high[which]),
+            )
+        else:
+            pattern = space.nearest(np.bincount(space.columns, values))
+            return self._distance(rows, pattern.low, pattern)
+        weights[self._switches[on]] = -1.0
+        low = np.ceil(rows.lower[space.columns[binary]] - 1e-9)
+        signs = np.where(values[binary] > low, -1.0, 1.0)
+        weights[space.columns[binary]] = signs
+        return weights, float(on.sum() - signs @ values[binary])
+
+    def pattern_of(self, v: Array) -> tuple[Pattern, Array]:
+        """The pattern of a solution, and its point."""
+        space, (owners, places) = self._space, self._intervals
+        intervals, on = np.zeros(space.size, dtype=int), v[self._switches] > 0.5
+        intervals[self._switched[owners[on]]] = places[on]
+        return space.pattern_in(intervals, v[space.columns]), v[: space.relaxed.n]
+
+
+def _planes(
+    rows: _Rows, atom: Atom, argument: tuple[Sparse, Array], outputs: Array, u: Array
+) -> tuple[Sparse, Array, Array]:
+    """Each row's tangent at u less its output, and a mask of those that are finite."""
+    slopes, values = atom.kernel.gradient(u), atom.kernel.value(u)
+    sound = np.isfinite(values) & (np.abs(slopes) < 1 / _INSIDE**4).all(axis=1)
+    slopes, entries = np.where(sound[:, None], slopes, 0.0), np.arange(u.size)
+    summed = sp.csr_array((slopes.ravel(), (entries // atom.width, entries)), (len(u), u.size))
+    offset = values + summed @ (argument[1] - u.ravel())
+    return summed @ argument[0] - rows.each(outputs), offset, sound
+
+
+def _add_hulls(rows: _Rows, argument: tuple[Sparse, Array], outputs: Array, wanted: bool) -> Array:
+    """McCormick's inequalities, which are exact if a factor has two values. It returns a mask."""
+    matrix, shift = argument
+    ups, downs = matrix.maximum(0), matrix.minimum(0)
+    low, high = (
+        shift + ups @ rows.lower + downs @ rows.upper,
+        shift + ups @ rows.upper + downs @ rows.lower,
+    )
+    switch = rows.whole & (rows.upper - rows.lower < 2)
+    exact = (np.diff(matrix.indptr) == 1) & (abs(matrix) @ (1.0 * switch) > 0)
+    chosen = exact.reshape(-1, 2).any(axis=1) | wanted
+    left, right = 2 * np.flatnonzero(chosen), 2 * np.flatnonzero(chosen) + 1
+    for a, b, sign in ((low, low, 1), (high, high, 1), (low, high, -1), (high, low, -1)):
+        plane = scale_rows(matrix[left], b[right]) + scale_rows(matrix[right], a[left])
+        offset = b[right] * shift[left] + a[left] * shift[right] - a[left] * b[right]
+        rows.add(sign * (plane - rows.each(outputs[chosen])), sign * offset)
+    return chosen

@@ -1,0 +1,137 @@
+"""Solves of the continuous part, with the choices fixed or relaxed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.decomposition.parts import Decomposition
+from dcmodel.discrete.space import Pattern
+from dcmodel.dispatch import METHODS, choose
+from dcmodel.errors import OutOfTime, StepFailed
+from dcmodel.escapes.landscape import Landscape
+from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.maps import Pick
+from dcmodel.model.edits import Restriction
+from dcmodel.model.forms import Form
+from dcmodel.model.model import Model, Rows
+from dcmodel.model.violation import relative_violations
+from dcmodel.settings import Settings
+from dcmodel.solving.attempt import Attempt, Step
+from dcmodel.solving.convergence import METHOD, SOLVE_WHOLE
+from dcmodel.solving.loop import Ending, Run
+from dcmodel.solving.monitor import Monitor
+from dcmodel.solving.start import is_inside, moved_inside
+
+_BRIEF_STEPS = 120
+_CONSTANT_ROUNDING = 1e-3  # of a row that the choices decide, as a share of the tolerance
+
+
+class Trial(NamedTuple):
+    """The best that was found with a pattern. `value` is infinite unless that is feasible."""
+
+    pattern: Pattern
+    x: Array
+    value: float
+    violation: float
+    multipliers: Array  # of the relaxation's rows
+    decided: Array  # a mask of the rows that the pattern alone decides
+    run: Run | None = None
+
+
+def solved(
+    problem: Decomposition, x: Array, settings: Settings, stages: Sequence[Step] | None = None
+) -> Run | None:
+    """A run that nobody watches. With no `stages` it is brief. None if no start can be found."""
+    if problem.h.empty:
+        return None
+    x = np.clip(x, problem.h.lower, problem.h.upper)
+    try:
+        inside = x if is_inside(problem, x) else moved_inside(problem, x, settings)
+    except StepFailed:
+        inside = None
+    if inside is None:
+        return None
+    monitor = Monitor(None if stages else _BRIEF_STEPS, (), settings.tol)
+    method = METHODS[choose(problem).algorithm]()
+    settings = replace(settings, memory={}, warm=None)
+    attempt = Attempt(Landscape(problem), method, settings, monitor, inside, True)
+    attempt.through(stages or (METHOD, SOLVE_WHOLE)).untransform()
+    if attempt.run.ending is Ending.TIME:
+        raise OutOfTime
+    if attempt.run.ending is Ending.INTERRUPTED:
+        raise KeyboardInterrupt
+    return attempt.run
+
+
+def bounded(model: Model, columns: Array, low: Array, high: Array) -> Model:
+    """The model with bounds on some variables, whose rows come after its own inequalities."""
+    rows = []
+    for sign, ends in ((1.0, high), (-1.0, low)):
+        if (finite := np.isfinite(ends)).any():
+            rows.append(
+                Rows(
+                    Form([Pick(columns[finite], np.full(finite.sum(), sign))], -sign * ends[finite])
+                )
+            )
+    return model.subject_to([*model.placed_constraints, *rows]) if rows else model
+
+
+def bound_rows(model: Model) -> Array:
+    """A mask of the inequalities on one variable, in the order of `violations`."""
+    rows, cols, values = model.inequalities.form.linear.triples()
+    reads = np.bincount(rows, (values != 0) * (1 + (cols >= model.n)), model.inequalities.size)
+    return np.pad(reads <= 1, (0, model.equalities.size))
+
+
+class Trials:
+    """Of patterns for `columns`. `model` has all the variables, and no choices."""
+
+    def __init__(self, model: Model, columns: Array) -> None:
+        self.model, self._columns = model, columns
+
+    def of(
+        self,
+        pattern: Pattern,
+        near: Array,
+        settings: Settings,
+        stages: Sequence[Step] | None = None,
+    ) -> Trial:
+        model, columns, tol = self.model, self._columns, settings.tol
+        x, free, spans = near.copy(), np.ones(model.n, dtype=bool), pattern.low < pattern.high
+        x[columns], free[columns] = np.clip(near[columns], *pattern), spans
+        decided = np.ones(model.inequalities.size + model.equalities.size, dtype=bool)
+        multipliers, run = np.zeros(decided.size), None
+        if free.any():
+            restriction = Restriction(model, x, free)
+            decided[restriction.rows] = False
+        errors = relative_violations(model, model.graph.at(x))
+        holds = errors[decided].max(initial=0.0) <= _CONSTANT_ROUNDING * tol
+        if holds and free.any() and math.isfinite(restriction.model.constant):
+            own = (np.cumsum(free) - 1)[columns[spans]]
+            inner = bounded(restriction.model, own, pattern.low[spans], pattern.high[spans])
+            run = solved(Decomposition(inner), x[free], settings, stages)
+        if run is not None:
+            x[free] = run.x
+            x[columns] = np.clip(x[columns], *pattern)
+            errors = relative_violations(model, model.graph.at(x))
+            if (found := run.multipliers) is not None:
+                count = restriction.model.inequalities.size
+                multipliers[restriction.rows] = np.append(found.inequality[:count], found.equality)
+        violation = max(errors.max(initial=0.0), run.certificate.infeasibility if run else 0.0)
+        value = model.value(x) if holds and violation <= tol else math.inf
+        if run is not None and (run.ending in (Ending.UNBOUNDED, Ending.DIVERGED) or run.drifted):
+            value = -math.inf
+        return Trial(
+            pattern,
+            x,
+            value,
+            violation if holds else max(violation, tol),
+            multipliers,
+            decided,
+            run,
+        )
