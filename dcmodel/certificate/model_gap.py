@@ -79,7 +79,7 @@ def _scale(model: Model, point: Point, sizes: Sizes) -> float:
     if (sizes.x <= most).all():
         return sizes.objective
     nearer = Sizes(model, model.graph.at(np.clip(point.x, -most, most))).objective
-    terms = np.fmax(nearer, np.abs(model.weights) @ np.abs(point.z))
+    terms = float(np.fmax(nearer, np.abs(model.weights) @ np.abs(point.z)))
     return min(sizes.objective, Sizes(model, point, np.fmin(sizes.x, most)).objective, terms)
 
 

@@ -56,7 +56,7 @@ def _node_of(model: Model, outputs: Array) -> Node | None:
 
 def _two_values(problem: Decomposition, rows: Rows, first: int) -> Spelling | None:
     """A quadratic equation in each of some variables, or abs(x) == c."""
-    if not rows.equality or rows.form.linear.entries > 2 * rows.form.size**2:
+    if not rows.equality:
         return None
     places, cols, values = rows.form.linear.triples()
     curved, size = (cols >= problem.n) & (values != 0), rows.form.size
@@ -64,7 +64,12 @@ def _two_values(problem: Decomposition, rows: Rows, first: int) -> Spelling | No
         return None
     order = np.argsort(places[curved])
     node, a = _node_of(problem.model, cols[curved][order]), values[curved][order]
-    if node is None or node.arg.level or not isinstance(pick := node.arg.linear, Pick):
+    if (
+        node is None
+        or node.width > 1
+        or node.arg.level
+        or not isinstance(pick := node.arg.linear, Pick)
+    ):
         return None
     flat = (cols < problem.n) & (values != 0)
     if (cols[flat] != pick.cols[places[flat]]).any() or not pick.scale.all():

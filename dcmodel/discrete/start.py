@@ -189,7 +189,7 @@ class DiscreteStart:
     def _finish(self) -> None:
         """Give the best pattern every stage that a continuous model gets."""
         walk, best = self._walk, self._walk.best
-        if best is None or best.run is None or self._ending or best.value > self._attempt.bar:
+        if best is None or best.run is None or self._ending or not best.value < self._attempt.bar:
             return
         if best.run.certificate.kind != "global" or best.run.ending is not Ending.CERTIFIED:
             with self._journal.running("fixed choices"):

@@ -78,7 +78,7 @@ class Transformation:
         sizes = Sizes(model, point)
         scale = value_scale(model, point, sizes).most
         if not self.original.is_convex:
-            scale = min(sizes.objective, max(scale, np.abs(model.weights) @ np.abs(point.z)))
+            scale = min(sizes.objective, max(scale, float(np.abs(model.weights) @ np.abs(point.z))))
         change = abs(original.value(x) - model.value_at(point))
         return bool(
             change <= _ON_THE_WAY_BACK * self.tol * scale + _ROUNDING * abs(original.constant)

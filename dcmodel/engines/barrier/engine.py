@@ -78,22 +78,28 @@ class Runs:
             yield replace(best)
 
     def _over_planes(self, x: Array, opening: Opening, tol: float) -> Iterator[Iterate]:
-        lifting = self._lifting
+        lifting, lengths = self._lifting, None
         for _ in range(_MOST_PLANES):
             v, sizes = lifting.start(x)
             v += _JITTER * opening.push * sizes * generic_vector(v.size)
-            barrier = Barrier(Scaled(lifting.program, v, sizes, opening.push), self._kkt, *opening)
+            scaled = Scaled(lifting.program, v, sizes, opening.push)
+            lengths = scaled.lengths if lengths is None else lengths
+            barrier = Barrier(scaled, self._kkt, *opening, lengths)
             if not math.isfinite(barrier.place.cost + barrier.place.violation):
                 raise StepFailed(Failure.NOT_FINITE)
             for _ in itertools.islice(barrier.steps(), 1, None):
                 x = barrier.place.v[: x.size]
-                if barrier.error <= _SETTLED and lifting.has_left_its_planes(x):
+                if barrier.error <= _SETTLED and self._wants_new_planes(barrier, x):
                     break
                 yield self._iterate(barrier, tol)
             else:
-                if not lifting.has_left_its_planes(x):
+                if not self._wants_new_planes(barrier, x):
                     return
             opening = _WARM
+
+    def _wants_new_planes(self, barrier: Barrier, x: Array) -> bool:
+        multipliers = np.append(barrier.y, 1.0) * barrier.scaled.factors
+        return self._lifting.plane_error(x, multipliers) > barrier.z @ barrier.place.gaps
 
     def _iterate(self, barrier: Barrier, tol: float) -> Iterate:
         model, scaled, place = self._problem.model, barrier.scaled, barrier.place

@@ -278,16 +278,23 @@ class Lifting:
             z[node.outputs] = np.nan_to_num(node.kernel.value(args[-1]), posinf=0.0, neginf=0.0)
         return Point(point.graph, z, args)
 
-    def has_left_its_planes(self, x: Array) -> bool:
-        """Whether x has crossed a subtracted kink since `start`."""
+    def plane_error(self, x: Array, multipliers: Array) -> float:
+        """What x would gain from new planes, having crossed subtracted kinks since `start`."""
         if not self._tangents:
-            return False
-        point = self._model.graph.at(x)
+            return 0.0
+        point, total = self._model.graph.at(x), 0.0
+        weights = dict(
+            zip(
+                (id(a.kernel) for a in self.program.atoms),
+                self.program.weights(multipliers),
+                strict=True,
+            )
+        )
         for index, rows, tangent in self._tangents:
             u, values = point.args[index][rows], point.z[point.graph.nodes[index].start + rows]
-            if (values - tangent.value(u) > _ROUNDING * np.abs(u).sum(axis=1)).any():
-                return True
-        return False
+            gaps = values - tangent.value(u) - _ROUNDING * np.abs(u).sum(axis=1)
+            total += np.abs(weights[id(tangent)]) @ np.fmax(gaps, 0.0)
+        return float(total)
 
     def _touch(self, point: Point) -> None:
         """Take each subtracted kink's plane at this point."""

@@ -172,11 +172,13 @@ class Program:
         own = [a.kernel.gradient(u).ravel() for a, u in zip(self.atoms, args, strict=True)]
         return self.jacobian.map @ np.concatenate([*own, [1.0]])
 
+    def weights(self, multipliers: Array) -> list[Array]:
+        """Of each atom's outputs, in the sum of the rows with these multipliers."""
+        weights = self._weights @ multipliers
+        return [weights[outputs] for outputs in self._outputs]
+
     def bends(self, args: list[Array], multipliers: Array) -> Array:
-        """The entries of the Hessian of the rows, weighted by these."""
-        weights, given = (
-            self._weights @ multipliers,
-            zip(self._bends, args, self._outputs, strict=True),
-        )
-        own = [(weights[outputs, None] * bends.at(u)).ravel() for bends, u, outputs in given]
+        """The entries of that sum's Hessian."""
+        given = zip(self._bends, args, self.weights(multipliers), strict=True)
+        own = [(weights[:, None] * bends.at(u)).ravel() for bends, u, weights in given]
         return self.hessian.map @ np.concatenate([np.zeros(0), *own])

@@ -55,6 +55,11 @@ class Scaled:
         factors[-1] *= _COST
         return factors
 
+    @property
+    def lengths(self) -> Array:
+        """Of a unit of each entry of w."""
+        return np.append(self.units, 1 / self.factors[self.first_slack : -1])
+
     def variables(self, w: Array) -> Array:
         v = self.origin + self.units * w[: self.n]
         return np.minimum(np.maximum(v, self.program.lower), self.program.upper)

@@ -54,10 +54,13 @@ class Direction(NamedTuple):
 class Barrier:
     """`y` holds the rows' multipliers, `z` the gaps', and `weight` is the barrier's.
 
-    `error` is that of the optimality conditions, and infinite during restoration.
+    `error` is that of the optimality conditions, and infinite during restoration. `lengths`
+    are those of the units in which the run began.
     """
 
-    def __init__(self, scaled: Scaled, kkt: KKT, weight: float, push: float) -> None:
+    def __init__(
+        self, scaled: Scaled, kkt: KKT, weight: float, push: float, lengths: Array
+    ) -> None:
         self.scaled, self._kkt, self.weight, self.error = scaled, kkt, weight, math.inf
         w = np.zeros(scaled.size)
         w[scaled.n :] = push
@@ -66,8 +69,13 @@ class Barrier:
         self._begin_afresh()
         unit = max(1.0, self.place.violation)
         self._near, self._ceiling = _NEARLY_FEASIBLE * unit, _MOST_VIOLATION * unit
-        self._damping = _DAMPING * scaled.spread(scaled.signs)
+        self._lengths = lengths
+        self._damping = self._damping_in(scaled)
         self._least_sizes = _LEAST_SIZE * scaled.sizes
+
+    def _damping_in(self, scaled: Scaled) -> Array:
+        """It must not weaken as units grow, or each growth would bring on the next."""
+        return _DAMPING * scaled.spread(scaled.signs) * np.fmax(scaled.lengths / self._lengths, 1.0)
 
     def _begin_afresh(self) -> None:
         self.z = np.ones(self.scaled.signs.size)
@@ -117,13 +125,7 @@ class Barrier:
         if np.array_equal(new.bounded, old.bounded) and math.isfinite(there.logs):
             self.scaled, self.place, self._filter = new, there, []
             self.y, self.z = self.y * cost / ratios, self.z * cost * place.gaps / there.gaps
-            growth = np.append(
-                np.where(old.units > 0, new.units / old.units, 1.0), 1 / ratios[new.first_slack :]
-            )
-            usual = _DAMPING * new.spread(new.signs)
-            self._damping = np.sign(usual) * np.maximum(
-                np.abs(self._damping) * growth, np.abs(usual)
-            )
+            self._damping = self._damping_in(new)
             self.weight = min(self.weight * cost, _MOST_WEIGHT)
 
     def _lower_weight(self, force: Array) -> None:
