@@ -5,13 +5,22 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from dcmodel.algorithms import Algorithm
+from dcmodel.bounds import scip
+from dcmodel.bounds.proof import (
+    LOCAL_SHARE,
+    Proof,
+    gap_between,
+    is_settled,
+    needs_branching,
+    obstacle_to_branching,
+)
 from dcmodel.certificate.certificate import Certificate
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.dispatch import named
@@ -19,12 +28,12 @@ from dcmodel.errors import DCError, OutOfTime, ProvedInfeasible
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.limits import check_weight
 from dcmodel.linalg.arrays import Array, largest
-from dcmodel.reporting.analysis import Analysis, obstacle_text
+from dcmodel.reporting.analysis import Analysis, described, obstacle_text
 from dcmodel.reporting.progress import IterationLog, ProgressBar
 from dcmodel.reporting.result import Result, State, history_of
 from dcmodel.search.batches import Report, WatcherFailed
 from dcmodel.search.one_start import searches_choices, solve_one
-from dcmodel.search.search import Search
+from dcmodel.search.search import Search, Start
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving import status
 from dcmodel.solving.attempt import Attempt
@@ -36,7 +45,7 @@ from dcmodel.solving.start import broken_domain, default_start, is_inside, moved
 from dcmodel.subproblems.proofs import proved_infeasible
 from dcmodel.translation.translator import Translation
 
-_ROUNDING = 1e-14
+_ROUNDING, _FEASIBLE = 1e-14, 1e-3  # a point that is further out has no gap
 _WITHOUT_A_POINT = (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
 
@@ -92,34 +101,72 @@ class Compiled:
         self, method: Algorithm, options: Options, settings: Settings, previous: Run | None
     ) -> tuple[Outcome, Result]:
         """Solve from the variables' values, and change none of them."""
-        began, sign = time.perf_counter(), self.translation.sign
+        began = time.perf_counter()
         if self.problem.model.choices and not searches_choices(method, settings):
             raise DCError(
                 "No published iteration makes discrete choices, and this model has some. Leave "
                 "accelerate=True, and algorithm='auto' or 'ccp' with no parameters."
             )
-        watchers = self._watchers(options)
+        watchers, branches = self._watchers(options), self._may_branch(settings)
+        local = (
+            replace(settings, deadline=settings.deadline.share(LOCAL_SHARE))
+            if branches
+            else settings
+        )
         try:
-            search = self._search(method, options, settings, previous, watchers)
+            search = self._search(method, options, local, previous, watchers)
+            outcome, records = search.verdict(), search.records
+            if branches and settings.gap and not is_settled(outcome, settings.gap):
+                monitor = Monitor(None, watchers(0), settings.tol)
+                monitor.going_on_from(records, time.perf_counter() - began)
+                proof = Proof(self._landscape, settings, monitor, self.translation.layout.name_of)
+                with np.errstate(all="ignore"):
+                    outcome, records = proof.after(outcome), monitor.records
         except WatcherFailed as failure:
             error = failure.error
         else:
-            outcome = search.verdict()
-            figures = outcome.run.iterate.auxiliary.items()
-            return outcome, Result(
-                outcome.status,
-                sign * outcome.value,
-                method.name,
-                len(search.records),
-                outcome.message,
-                outcome.run.certificate,
-                history_of(search.records, sign),
-                {"solve": time.perf_counter() - began},
-                {name: float(figure) for name, figure in figures if isinstance(figure, float)},
-                tuple(replace(start, value=sign * start.value) for start in search.starts),
-                outcome.stages,
-            )
+            return outcome, self._result(outcome, method, records, search.starts, began)
         raise error
+
+    def _may_branch(self, settings: Settings) -> bool:
+        """Whether a proof may need SCIP. Raises DCError if it does, and cannot have it."""
+        with np.errstate(all="ignore"):
+            if settings.gap is None or not needs_branching(self._landscape):
+                return False
+            if obstacle := obstacle_to_branching(self.problem):
+                raise DCError(
+                    f"gap= cannot be used, since {described(self.translation, obstacle)}. The page "
+                    "on atoms lists those that can be proved. Leave it out for a local solve."
+                )
+        scip.load()
+        return True
+
+    def _result(
+        self,
+        outcome: Outcome,
+        method: Algorithm,
+        records: Sequence[Record],
+        starts: list[Start],
+        began: float,
+    ) -> Result:
+        sign, figures = self.translation.sign, outcome.run.iterate.auxiliary.items()
+        proved = math.isfinite(outcome.bound)
+        feasible = outcome.run.certificate.infeasibility <= _FEASIBLE
+        return Result(
+            outcome.status,
+            sign * outcome.value,
+            method.name,
+            len(records),
+            outcome.message,
+            outcome.run.certificate,
+            history_of(records, sign),
+            {"solve": time.perf_counter() - began},
+            {name: float(figure) for name, figure in figures if isinstance(figure, float)},
+            tuple(replace(start, value=sign * start.value) for start in starts),
+            outcome.stages,
+            sign * outcome.bound if proved else None,
+            gap_between(outcome.value if feasible else math.inf, outcome.bound) if proved else None,
+        )
 
     def _search(
         self,

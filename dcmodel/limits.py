@@ -51,6 +51,10 @@ class Deadline:
     def remaining(self) -> float:
         return self._end - time.time()
 
+    def share(self, share: float) -> Deadline:
+        """The moment at which that share of the time left will have passed."""
+        return Deadline(share * self.remaining)
+
     def with_grace(self, seconds: float) -> Deadline:
         """The same moment, except that `check` passes for this long from now."""
         other = copy.copy(self)

@@ -116,6 +116,8 @@ class Problem:
         solver_options: Mapping[str, Any] | None = None,
         callback: Callable[[State], object] | None = None,
         verbose: bool = False,
+        gap: float | None = None,
+        warm_start: bool = True,
         **unknown: Any,
     ) -> float:
         """Solve from the variables' values, and return the objective's value.
@@ -133,6 +135,9 @@ class Problem:
             solver_options: options for that solver. With a `solver`, they may be keywords too.
             callback: called with a `State` at each iterate; returning True stops the run.
             verbose: print the analysis, the progress and the result.
+            gap: go on until the value is proved to be within this gap of the global optimum,
+                relative to the larger of one and its size.
+            warm_start: False ignores the variables' values and earlier solves.
 
         Raises:
             DCError: if the model or an option is refused. No variable has changed then.
@@ -143,7 +148,7 @@ class Problem:
             raise DCError(f"{algorithm} is a solver, not an algorithm. Write solver={algorithm!r}.")
         options = Options(
             accelerate, tol, max_iter, time_limit, starts, seed, executor,
-            solver, solver_options, callback, verbose,
+            solver, solver_options, callback, verbose, gap, warm_start,
         )  # fmt: skip
         settings = replace(options.settings(), memory=self._memory)
         asked = (

@@ -43,7 +43,11 @@ def violation_at(problem: Decomposition, iterate: Iterate) -> float:
 class Judgement(NamedTuple):
     stationarity: float
     multipliers: Multipliers | None
-    proved: bool = False  # the value is within the tolerance of the global optimum
+    slack: float = math.inf  # how far below the value the optimum may be, if that is within `tol`
+
+    @property
+    def proved(self) -> bool:
+        return self.slack < math.inf
 
 
 def judge(
@@ -62,9 +66,11 @@ def judge(
         if found is None or residual > tol or not is_convex():
             return Judgement(residual, found)
         multipliers = found
-    gap, multipliers = value_gap(problem, iterate.x, multipliers, tol)
+    gap, multipliers, scale = value_gap(problem, iterate.x, multipliers, tol)
     if gap.everywhere <= tol:
-        return Judgement(max(residual, gap.everywhere), multipliers, True)
+        return Judgement(
+            max(residual, gap.everywhere), multipliers, max(gap.everywhere, 0.0) * scale
+        )
     return Judgement(max(residual, gap.nearby), multipliers)
 
 

@@ -17,8 +17,8 @@ _MOST_EXCUSED = 30  # times the tolerance, however large those errors are
 
 def value_gap(
     problem: Decomposition, x: Array, multipliers: Multipliers, tol: float
-) -> tuple[Loss, Multipliers]:
-    """The duality gap, relative to the value's scale, and the multipliers that show it.
+) -> tuple[Loss, Multipliers, float]:
+    """The duality gap over the value's scale, the multipliers that show it, and that scale.
 
     It is refined only until it is within `tol`.
     A point that breaks a row may be below the optimum, so the price of that counts too.
@@ -26,7 +26,7 @@ def value_gap(
     model, box = problem.model, (problem.h.lower, problem.h.upper)
     point = model.graph.at(x)
     if not np.isfinite(point.z).all():
-        return Loss(np.inf, np.inf), multipliers
+        return Loss(np.inf, np.inf), multipliers, 1.0
     minorant = Minorant(model, point, model.weights, multipliers, problem.affine_equalities, box)
     least, most = value_scale(model, point, minorant.sizes)
     scale = least + min(_ROUNDING_ERRORS * minorant.rounding / tol, _MOST_EXCUSED * most)
@@ -40,7 +40,7 @@ def value_gap(
         loss = Loss(*(min(amount, above_floor) for amount in loss))
         if above_floor <= tol * scale and floor == _floor_without_bounds(model):
             multipliers = model.no_multipliers()  # no row has a price, whatever a solver says
-    return Loss(*(max(amount, below) / scale for amount in loss)), multipliers
+    return Loss(*(max(amount, below) / scale for amount in loss)), multipliers, scale
 
 
 def _floor_without_bounds(model: Model) -> float:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from dcmodel.discrete.space import Pattern, Space
 from dcmodel.engines.barrier.lifting import Lifting
 from dcmodel.engines.barrier.program import Atom
-from dcmodel.engines.barrier.treatments import Plan
+from dcmodel.engines.barrier.treatments import Plan, plan_of
 from dcmodel.kernels.multivariate import Dot
 from dcmodel.linalg.arrays import Array, Sparse, scale_rows
 from dcmodel.model.propagation import implied_ranges
@@ -230,6 +230,15 @@ class Linearisation:
         intervals, on = np.zeros(space.size, dtype=int), v[self._switches] > 0.5
         intervals[self._switched[owners[on]]] = places[on]
         return space.pattern_in(intervals, v[space.columns]), v[: space.relaxed.n]
+
+
+def exact_linearisation(space: Space) -> Linearisation | None:
+    """If the model is mixed-integer linear."""
+    relaxed = space.relaxed
+    flat = relaxed.is_convex and all(node.kernel.polyhedral for node in relaxed.model.graph.nodes)
+    if not flat or space.ranks or space.is_empty or (plan := plan_of(relaxed.model)) is None:
+        return None
+    return found if (found := Linearisation(space, plan)).is_exact else None
 
 
 def _planes(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import zlib
 from dataclasses import replace
@@ -11,6 +12,7 @@ import numpy as np
 from dcmodel.certificate.certificate import Certificate
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.discrete.duals import spelled_multipliers
+from dcmodel.discrete.linear import exact_linearisation
 from dcmodel.discrete.path import of_low_rank, rank_error, towards_a_pattern
 from dcmodel.discrete.space import Space
 from dcmodel.discrete.trials import Trial, solved
@@ -83,9 +85,17 @@ class DiscreteStart:
             self._ending = Ending.INTERRUPTED
         run = self._run()
         word, summary = self._words(run)
+        bound = min(self._bound, self._walk.value) if word not in status.NO_OPTIMUM else -math.inf
         return Outcome(
-            run, word, summary, tuple(self._attempt.notes), self._journal.stages(False), self._bound
+            run, word, summary, tuple(self._attempt.notes), self._journal.stages(False), bound
         )
+
+    def rounded(self) -> Run:
+        """The run with the choices that the start is nearest to."""
+        with contextlib.suppress(_Stopped):
+            self._walk.attempt(self._space.nearest(self._x), self._x)
+            self._finish()
+        return self._run()
 
     def _search(self) -> None:
         space = self._space
@@ -114,15 +124,12 @@ class DiscreteStart:
         self._finish()
 
     def _solve_if_linear(self) -> bool:
-        relaxed, walk = self._space.relaxed, self._walk
-        flat = relaxed.is_convex and all(
-            node.kernel.polyhedral for node in relaxed.model.graph.nodes
-        )
-        if not (flat and self._is_first and walk.linear and walk.linear.is_exact):
+        walk, linear = self._walk, exact_linearisation(self._space) if self._is_first else None
+        if linear is None:
             return False
         self._is_linear = True
         with self._journal.running("mixed-integer solve"):
-            program = walk.linear.at(self._x, [], None, False, 0.0)
+            program = linear.at(self._x, [], None, False, 0.0)
             answer = solve_mixed(program, self._settings, self._gap or self._settings.tol / 10)
             runs_away = answer.verdict is Verdict.UNBOUNDED
             if runs_away:
@@ -132,11 +139,11 @@ class DiscreteStart:
         elif runs_away and answer.v is not None:
             self._ending = Ending.UNBOUNDED
         elif answer.v is not None:
-            self._bound = answer.bound + walk.linear.constant
+            self._bound = answer.bound + linear.constant
             # The point is kept even if time has just run out.
             late = replace(self._settings, deadline=self._settings.deadline.with_grace(_GRACE))
             walk.settings = late
-            walk.attempt(*walk.linear.pattern_of(answer.v))
+            walk.attempt(*linear.pattern_of(answer.v))
             walk.settings = self._settings
         if answer.verdict is None:
             self._settings.deadline.check()
@@ -161,7 +168,7 @@ class DiscreteStart:
                 and run.ending is Ending.CERTIFIED
                 and run.certificate.kind == "global"
             ):
-                self._bound = max(self._bound, run.objective)
+                self._bound = max(self._bound, run.bound)
         with self._journal.running("rising penalty"):
             self._x = towards_a_pattern(space, problem.model, self._x, self._settings)
 

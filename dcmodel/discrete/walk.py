@@ -148,7 +148,7 @@ class Walk:
         """Where rows tie many choices together, a linear program can change them together."""
         assert self.best is not None
         tied = ~bound_rows(self._model)
-        if tied.sum() <= 1 or self._space.size > _MOST_SWITCHES:
+        if tied.sum() <= 1 or self._space.size > _MOST_SWITCHES or self.settings.gap:
             return False
         before = self.value
         for radius, hulls in _LEAPS:

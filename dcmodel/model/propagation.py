@@ -13,9 +13,9 @@ _ROUNDS, _SETTLED = 12, 1e-3  # a round that moves no bound by this share of it 
 _MARGIN = 1e-9  # relative; it covers rounding
 
 
-def implied_ranges(model: Model, cutoff: float = np.inf) -> Interval:
+def implied_ranges(model: Model, cutoff: float = np.inf, known: Interval | None = None) -> Interval:
     """The values that z can take where the rows hold and the objective is at most `cutoff`."""
-    low, high = np.full(model.graph.size, -np.inf), np.full(model.graph.size, np.inf)
+    low, high = known or (np.full(model.graph.size, -np.inf), np.full(model.graph.size, np.inf))
     z, rows = (low, high), [(model.inequalities.form, -np.inf), (model.equalities.form, 0.0)]
     if cutoff < np.inf:
         rows.append((model.objective.shifted(-cutoff), -np.inf))

@@ -55,17 +55,25 @@ def convergence(
     """The objective's distance from its final value, the stationarity and the infeasibility.
 
     Args:
-        source: a solved problem, or a result.
+        source: a solved problem, or a result. After `solve(gap=...)`, the bound is drawn too.
         quantity: one of "objective", "gap", "stationarity" and "infeasibility", to draw it alone.
             The last three are drawn on a logarithmic axis, with zero at the rounding level.
         against: "iteration" or "seconds".
         ax: the axes to draw on.
     """
     result = result_of(source)
+    bounds = result.history.bound
     if quantity is not None:
-        return runs({result.algorithm: result}, quantity, against, ax)
+        ax = runs({result.algorithm: result}, quantity, against, ax)
+        if quantity == "objective" and bounds is not None:
+            clock = _curve(result, quantity, against)[0]
+            ax.step(clock, bounds, where="post", label="proved bound", **line_style(len(ax.lines)))
+        return with_legend(ax)
     names = ["gap", "stationarity", *["infeasibility"] * bool(result.history.infeasibility.any())]
     curves = {_QUANTITIES[name]: _curve(result, name, against) for name in names}
+    if bounds is not None:
+        distances = np.maximum(np.abs(bounds - result.value), _FLOOR * max(abs(result.value), 1))
+        curves["|proved bound - final|"] = curves["stationarity"][0], distances
     ax, clock = _draw(curves, against, "error", ax), curves["stationarity"][0]
     if (count := iterations_to_answer(result)) < clock.size:
         shade: dict[str, Any] = {"color": GREY, "alpha": 0.15, "linewidth": 0}

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from dcmodel.algorithms import Algorithm
-from dcmodel.decomposition.parts import Decomposition
+from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.decomposition.tags import constraint_tags, summand_labels
 from dcmodel.dispatch import METHODS, choose
 from dcmodel.reporting.tables import Displayed, Table
@@ -128,8 +128,10 @@ class _Explanation(Displayed):
 def obstacle_text(translation: Translation, problem: Decomposition, method: Algorithm) -> str:
     """What keeps a method from applying, with the term at fault; empty if nothing does."""
     obstacle = method.obstacle(problem)
-    if obstacle is None:
-        return ""
+    return "" if obstacle is None else described(translation, obstacle)
+
+
+def described(translation: Translation, obstacle: Obstacle) -> str:
     if obstacle.summand is not None:
         return f"{obstacle.reason} (term {translation.summands[obstacle.summand].text})"
     if obstacle.constraint is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 
 from dcmodel.settings import Iterate
@@ -10,6 +11,7 @@ from dcmodel.solving.monitor import Record
 _HEADER = (
     f"{'iteration':>9}  {'objective':>15}  {'stationarity':>12}  {'infeasibility':>13}  seconds"
 )
+_PROOF_HEADER = f"{'value':>15}  {'bound':>15}  {'gap':>8}  seconds"
 _BAR_WIDTH = 30
 # A line is printed once the iterations have grown by this factor, or after this many seconds.
 _LINE_SPACING, _LONGEST_SILENCE = 1.3, 1
@@ -21,8 +23,11 @@ class IterationLog:
 
     def __init__(self, sign: float) -> None:
         self._sign, self._next, self._shown_at = sign, 1, 0.0
+        self._gap = math.nan  # the last one printed
 
     def __call__(self, record: Record, iterate: Iterate) -> None:
+        if math.isfinite(record.bound):
+            return self._show_proof(record)
         if record.iteration == 1:
             print(f"\n{_HEADER}")
         if record.iteration >= self._next or record.seconds > self._shown_at + _LONGEST_SILENCE:
@@ -32,6 +37,18 @@ class IterationLog:
                 flush=True,
             )
             self._next, self._shown_at = int(_LINE_SPACING * record.iteration) + 1, record.seconds
+
+    def _show_proof(self, record: Record) -> None:
+        gap = (record.objective - record.bound) / max(1.0, abs(record.objective))
+        if math.isnan(self._gap):
+            print(f"\n{_PROOF_HEADER}")
+        if (
+            not gap >= self._gap / _LINE_SPACING
+            or record.seconds > self._shown_at + _LONGEST_SILENCE
+        ):
+            value, bound = self._sign * record.objective, self._sign * record.bound
+            print(f"{value:15.8g}  {bound:15.8g}  {gap:8.1e}  {record.seconds:7.2f}", flush=True)
+            self._gap, self._shown_at = gap, record.seconds
 
 
 class ProgressBar:

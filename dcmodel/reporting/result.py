@@ -30,6 +30,7 @@ class History:
         seconds: the time since the run began.
         points: a row for each iterate, if the model has one or two unknowns; otherwise None.
         start: the point before the first of those, or None.
+        bound: during a proof, the bound on the optimum, and otherwise NaN; None with no proof.
     """
 
     objective: Array
@@ -38,6 +39,7 @@ class History:
     seconds: Array
     points: Array | None = None
     start: Array | None = None
+    bound: Array | None = None
 
     def __len__(self) -> int:
         return self.objective.size
@@ -46,6 +48,8 @@ class History:
 def history_of(records: Sequence[Record], sign: float) -> History:
     figures = [(sign * r.objective, r.stationarity, r.infeasibility, r.seconds) for r in records]
     history = History(*np.array(figures, dtype=float).reshape(-1, 4).T)
+    if np.isfinite(bounds := np.array([r.bound for r in records])).any():
+        history = replace(history, bound=np.where(np.isfinite(bounds), sign * bounds, np.nan))
     if not records or records[0].point is None:
         return history
     return replace(history, points=np.array([r.point for r in records]), start=records[0].start)
@@ -72,6 +76,8 @@ class Result(Displayed):
         details: the method's own last figures, such as `delta` and `epsilon` for scgm.
         starts: how each start ended. The iterations, certificate and history are the best one's.
         stages: what really ran from that start, in order.
+        bound: a proved bound on the optimum (lower for `Minimize`), or None.
+        gap: `abs(value - bound) / max(1, abs(value))`, or None if there is no bound.
     """
 
     status: str
@@ -85,6 +91,8 @@ class Result(Displayed):
     details: Mapping[str, float] = field(default_factory=dict)
     starts: Sequence[Start] = ()
     stages: Sequence[Stage] = ()
+    bound: float | None = None
+    gap: float | None = None
 
     def _tables(self) -> Sequence[Table]:
         certificate = self.certificate
@@ -104,6 +112,8 @@ class Result(Displayed):
         if len(self.starts) > 1:
             reached = sum(start.reached_best for start in self.starts)
             rows.insert(3, ("starts", f"{reached} of {len(self.starts)} reached this value"))
+        if self.bound is not None:
+            rows.insert(2, ("bound", f"{self.bound:.8g} (gap {self.gap:.1e})"))
         return [Table(rows)]
 
 
@@ -125,6 +135,7 @@ class State:
         objective: the objective's value there.
         stationarity: the method's own relative residual.
         infeasibility: the worst relative violation of a constraint.
+        bound: during a proof, the bound on the optimum so far; otherwise None.
         x: all the variables as one flat vector.
         auxiliary: the method's other sequences and parameters, under the paper's names.
     """
@@ -138,6 +149,7 @@ class State:
         self.objective: float = sign * record.objective
         self.stationarity: float = record.stationarity
         self.infeasibility: float = record.infeasibility
+        self.bound: float | None = sign * record.bound if np.isfinite(record.bound) else None
         self.x: Array = iterate.x.copy()
         self.auxiliary: dict[str, Any] = {
             name: value.copy() if isinstance(value, np.ndarray) else value

@@ -62,7 +62,7 @@ class Search:
         self._options, self._settings = options, settings
         self._starts: list[tuple[Start, bool]] = []  # each with whether it ended feasible
         self._stop: Ending | None = None
-        self._margin = 0.0
+        self._margin, self._bound = 0.0, -math.inf
         self._proposals = Proposals(landscape, options.seed, settings.accelerate)
         self.best: Outcome | None = None
         self.records: Sequence[Record] = ()
@@ -121,7 +121,7 @@ class Search:
             notes.append(Note(event, (str(done), str(total))))
         if errors := [start.error for start, _ in self._starts if start.error]:
             notes.append(Note(Event.STARTS_FAILED, (str(len(errors)), errors[0])))
-        return replace(best, notes=tuple(notes))
+        return replace(best, notes=tuple(notes), bound=min(self._bound, best.value))
 
     @property
     def _settled(self) -> bool:
@@ -149,6 +149,7 @@ class Search:
             failed = Start(index, origin, status.SOLVER_ERROR, math.nan, 0, report.error)
             self._starts.append((failed, False))
             return
+        self._bound = max(self._bound, outcome.bound)
         if self.best is None or self._improves(outcome, self.best):
             self.best, self.records = outcome, report.records
             self._margin = self._tolerance(outcome) if self._options.starts > 1 else 0.0

@@ -32,6 +32,9 @@ class Event(Enum):
     ESCAPE_TIMED_OUT = "Time ran out during the search for a lower point."
     SEARCH_TIMED_OUT = "Time ran out after {} of {} starts."
     SEARCH_ENDED = "The search ended after {} of {} starts."
+    NEEDS_A_BOUND = "No finite bound on the optimum was found. Give {} bounds of its own."
+    BOUND_BEATEN = "A feasible point beat SCIP's bound, so that was at fault and was dropped."
+    GAP_LEFT = "The gap could not be closed, within the tolerances of SCIP and of the certificate."
     STARTS_FAILED = "{} of the starts failed, the first with {}"
 
 

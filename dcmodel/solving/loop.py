@@ -76,6 +76,7 @@ class Run:
     multipliers: Multipliers | None = None
     cause: Failure | None = None
     drifted: bool = False
+    bound: float = -math.inf  # on the optimum, if the certificate says "global"
 
     @property
     def x(self) -> Array:
@@ -178,7 +179,7 @@ class Loop:
             feasible = violation <= settings.tol * _FEASIBILITY_MARGIN
             small = iterate.residual <= (settings.tol if count >= next_look else threshold)
             if feasible and small and math.isfinite(objective):
-                stationarity, _, proved = self._judgement()
+                stationarity, proved = self._judgement().stationarity, self._judgement().proved
                 passes = stationarity <= settings.tol and not iterate.solves_convex_model
                 tries_for_a_proof -= passes
                 if proved or (passes and tries_for_a_proof < 0):
@@ -243,7 +244,7 @@ class Loop:
         violation = violation_at(problem, iterate)
         if ending is Ending.DIVERGED and violation > math.sqrt(tol):
             ending, cause = Ending.FAILED, Failure.RAN_AWAY
-        stationarity, multipliers, proved = Judgement(math.inf, iterate.multipliers)
+        stationarity, multipliers, slack = Judgement(math.inf, iterate.multipliers)
         hurried = ending in (Ending.TIME, Ending.INTERRUPTED) and not problem.is_prox_simple
         pointless = ending in (Ending.INFEASIBLE, Ending.UNBOUNDED, Ending.DIVERGED)
         # With no iterate, a first solve that failed would only be tried again.
@@ -251,7 +252,7 @@ class Loop:
         pointless |= self._engine is BARRIER and violation > math.sqrt(tol)
         if math.isfinite(self._objective) and not hurried and not pointless:
             try:
-                stationarity, multipliers, proved = self._judgement()
+                stationarity, multipliers, slack = self._judgement()
             except OutOfTime:
                 ending = ending if ending is Ending.INTERRUPTED else Ending.TIME
             except KeyboardInterrupt:
@@ -264,8 +265,10 @@ class Loop:
         at_rest = ending in (Ending.CERTIFIED, Ending.STALLED, Ending.FAILED) and violation <= tol
         if at_rest and not problem.is_convex and falls_into_pole(problem.model, iterate.x, tol):
             ending, stationarity = Ending.DIVERGED, math.inf
-        certificate = Certificate(stationarity, violation, "global" if proved else None)
+        certificate = Certificate(stationarity, violation, "global" if slack < math.inf else None)
         run = Run(ending, iterate, self._objective, certificate, multipliers, cause)
         drifted = violation <= tol and self._has_gone(_DRIFTED) and not self._has_levelled()
         drifted &= not iterate.solves_convex_model
-        return replace(run, drifted=drifted)
+        return replace(
+            run, drifted=drifted, bound=self._objective - slack if slack < math.inf else -math.inf
+        )

@@ -23,6 +23,7 @@ class Record(NamedTuple):
     seconds: float
     point: Array | None = None
     start: Array | None = None  # on the first record of a run
+    bound: float = -math.inf  # on the optimum, during a proof
 
 
 # A watcher sees each iterate, and stops the run by returning True.
@@ -50,11 +51,17 @@ class Monitor:
     def exhausted(self) -> bool:
         return self.max_iter is not None and len(self.records) >= self.max_iter
 
+    def going_on_from(self, records: Sequence[Record], seconds: float) -> Monitor:
+        self.records, self._began = list(records), time.perf_counter() - seconds
+        return self
+
     def begin(self, x: Array) -> None:
         """Note that a run begins at x."""
         self._start = self.restore(Iterate(x, math.inf)).x
 
-    def record(self, iterate: Iterate, objective: float, infeasibility: float) -> bool:
+    def record(
+        self, iterate: Iterate, objective: float, infeasibility: float, bound: float = -math.inf
+    ) -> bool:
         """Note an iterate, and say whether a watcher asks to stop."""
         self.latest = iterate = self.restore(iterate)
         self.journal.count_iteration()
@@ -62,7 +69,8 @@ class Monitor:
         if infeasibility <= self._tol and objective <= self._least:
             self.best, self._least = iterate, objective
         seconds = time.perf_counter() - self._began
-        record = Record(len(self.records) + 1, objective, iterate.residual, infeasibility, seconds)
+        figures = objective, iterate.residual, infeasibility, seconds
+        record = Record(len(self.records) + 1, *figures, bound=bound)
         if iterate.x.size <= DRAWABLE:
             record, self._start = record._replace(point=iterate.x.copy(), start=self._start), None
         self.records.append(record)

@@ -15,6 +15,8 @@ from dcmodel.limits import Deadline
 from dcmodel.settings import Settings
 from dcmodel.subproblems.solvers import check_solver
 
+_FINEST = 1e-10  # the least tolerance that a small gap asks for
+
 
 def _is_whole(value: Any, least: int) -> bool:
     return is_number(value) and least <= value < math.inf and value == int(value)
@@ -40,10 +42,11 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "solver_options": (lambda v: v is None or isinstance(v, Mapping), "a dictionary or None"),
     "callback": (lambda v: v is None or callable(v), "a function of one argument, or None"),
     "verbose": (_is_flag, "True or False"),
+    "gap": (lambda v: v is None or (is_number(v) and 0 < v < math.inf), "above 0, or None"),
+    "warm_start": (_is_flag, "True or False"),
 }
 # Options that people bring from CVXPY and SciPy.
 _ELSEWHERE = {
-    "warm_start": "A solve always starts from the variables' values; set one to None to clear it.",
     "x0": "Set each variable's .value to its start.",
 }
 
@@ -79,6 +82,8 @@ class Options:
     solver_options: Mapping[str, Any] | None
     callback: Callable[[Any], object] | None
     verbose: bool
+    gap: float | None
+    warm_start: bool
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -94,4 +99,5 @@ class Options:
     def settings(self) -> Settings:
         """The settings of a solve whose time limit starts now."""
         solver, extra = self.solver and self.solver.upper(), dict(self.solver_options or {})
-        return Settings(bool(self.accelerate), self.tol, solver, extra, Deadline(self.time_limit))
+        tol, deadline = min(self.tol, max(self.gap or 1.0, _FINEST)), Deadline(self.time_limit)
+        return Settings(bool(self.accelerate), tol, solver, extra, deadline, gap=self.gap)

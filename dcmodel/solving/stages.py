@@ -64,7 +64,7 @@ class Outcome:
     summary: str
     notes: tuple[Note, ...] = ()
     stages: tuple[Stage, ...] = ()
-    bound: float = -math.inf  # on the optimum, if one was proved apart from the certificate
+    bound: float = -math.inf  # on the optimum
 
     @property
     def value(self) -> float:
@@ -93,7 +93,8 @@ def solve_start(attempt: Attempt) -> Outcome:
         attempt.note(Event.SOLVER_REPLACED, str(settings.solver), " and ".join(others))
     attempt.claim((attempt.run.certificate.kind or "critical") if attempt.certified else None)
     stages = monitor.journal.stages(published=not settings.accelerate)
-    return Outcome(attempt.run, word, summary, tuple(attempt.notes), stages)
+    bound = min(attempt.run.bound, attempt.run.objective) if attempt.proved else -math.inf
+    return Outcome(attempt.run, word, summary, tuple(attempt.notes), stages, bound)
 
 
 def _unjudged(attempt: Attempt, iterate: Iterate, ending: Ending) -> Run:

@@ -202,7 +202,8 @@ class _Whitened(Transformation):
         stands = first.ending is run.ending is Ending.CERTIFIED and gain <= self.tol * self._scale
         if stands and violation_at(self.problem, Iterate(self.start, 0.0)) <= self.tol:
             # The first point was good enough, and it lies exactly on its kinks.
-            return replace(first, certificate=replace(first.certificate, kind=run.certificate.kind))
+            certificate = replace(first.certificate, kind=run.certificate.kind)
+            return replace(first, certificate=certificate, bound=run.bound)
         return restored
 
     @cached_property

@@ -26,6 +26,7 @@ LAYERS = [
     "solving",
     "discrete",
     "search",
+    "bounds",
     "translation",
     "reporting",
     "compiled",

@@ -14,10 +14,9 @@ from dcmodel.kernels.norms import Norm2, PNorm, SumLargest
 from dcmodel.kernels.remainders import Ramp
 from dcmodel.kernels.spectral import MatrixFraction, TraceOf
 from dcmodel.linalg.arrays import Array
-from dcmodel.linalg.maps import Block, triples_from
-from dcmodel.model.forms import Form
-from dcmodel.model.graph import Node
+from dcmodel.linalg.maps import Block
 from dcmodel.model.model import Model
+from dcmodel.model.pressure import pressures
 
 _MOST_ENTRIES = 5e6  # of the derivatives
 _SUMS_DISCOUNT = 20  # running sums are written out just once, and seldom all in one line
@@ -46,7 +45,7 @@ def _plan(model: Model) -> Plan | None:
     if _entries(model) > _MOST_ENTRIES:
         return None
     plan: Plan = []
-    costs, gains = _pressures(model)
+    costs, gains = pressures(model)
     for index, node in enumerate(model.graph.nodes):
         kernel, up, down = node.kernel, costs[node.outputs], gains[node.outputs]
         if (
@@ -81,26 +80,3 @@ def _entries(model: Model) -> float:
 
 def _has_epigraph(kernel: Kernel) -> bool:
     return isinstance(kernel, Kink | Ramp | SumLargest)
-
-
-def _pressures(model: Model) -> tuple[Array, Array]:
-    """Masks of the entries of z whose rise may cost something, and may gain something."""
-    costs, gains = model.weights > 0, model.weights < 0
-
-    def spread(form: Form, up: Array, down: Array) -> None:
-        if form.level:
-            rows, cols, values = triples_from(form.linear, model.n)
-            costs[cols[up[rows] & (values > 0) | down[rows] & (values < 0)]] = True
-            gains[cols[up[rows] & (values < 0) | down[rows] & (values > 0)]] = True
-
-    rows, level = model.inequalities, np.ones(model.equalities.size, dtype=bool)
-    spread(rows.form, np.ones(rows.size, dtype=bool), np.zeros(rows.size, dtype=bool))
-    spread(model.equalities.form, level, level)
-    for node in reversed(model.graph.nodes):
-        spread(node.arg, *_on_arguments(node, costs[node.outputs], gains[node.outputs]))
-    return costs, gains
-
-
-def _on_arguments(node: Node, up: Array, down: Array) -> tuple[Array, Array]:
-    up, down, rises, falls = up[:, None], down[:, None], node.directions >= 0, node.directions <= 0
-    return (up & rises | down & falls).ravel(), (up & falls | down & rises).ravel()

@@ -1,0 +1,1 @@
+"""Proofs of how far a value is from the global optimum."""

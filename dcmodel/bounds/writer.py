@@ -1,0 +1,141 @@
+"""A model under construction in SCIP, with a known point's value for each of its variables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+_HUGE, _MARGIN = 1e12, 1e-9  # a larger bound is left out, and others give way by this share
+MOST_BIG_M = 1e6  # beyond it, SCIP's tolerance on a switch would let too much through
+
+
+class Number(NamedTuple):
+    """An expression, its value at the known point, and its range. `size` counts its terms."""
+
+    expr: Any
+    at: float
+    low: float = -math.inf
+    high: float = math.inf
+    size: int = 1
+
+    def times(self, factor: float, shift: float = 0.0) -> Number:
+        ends = sorted(factor * end + shift if factor else shift for end in (self.low, self.high))
+        return Number(
+            factor * self.expr + shift, factor * self.at + shift, ends[0], ends[1], self.size
+        )
+
+
+class Need(NamedTuple):
+    """Whether a stand-in for a function must not lie below it, and must not lie above it."""
+
+    above: bool
+    below: bool
+
+
+EXACT = Need(True, True)
+
+
+class Writer:
+    def __init__(self, scip: Any) -> None:
+        self.scip, self.model = scip, scip.Model()
+        self.model.hideOutput()
+        self.known: list[tuple[Any, float]] = []
+        self._absolute: dict[Hashable, tuple[Number, Number]] = {}
+        self._made_exact: set[Hashable] = set()
+
+    def variable(
+        self, at: float, low: float = -math.inf, high: float = math.inf, kind: str = "C"
+    ) -> Number:
+        lower, upper = (float(end) if abs(end) < _HUGE else None for end in (low, high))
+        variable = self.model.addVar(vtype=kind, lb=lower, ub=upper)
+        self.known.append((variable, at))
+        return Number(variable, at, low, high)
+
+    def switch(self, on: object) -> Any:
+        return self.variable(float(bool(on)), 0.0, 1.0, "B").expr
+
+    def sum(self, terms: Iterable[Any]) -> Any:
+        return self.scip.quicksum(terms)
+
+    def require(self, constraint: Any) -> None:
+        self.model.addCons(constraint)
+
+    def tie(self, stand_in: Any, function: Any, need: Need) -> None:
+        difference = stand_in - function
+        self.require(
+            difference == 0 if all(need) else difference <= 0 if need.below else difference >= 0
+        )
+
+    def named(self, number: Number, need: Need = EXACT) -> Number:
+        """A variable in the place of an expression."""
+        variable = self.variable(number.at, *widened(number.low, number.high))
+        self.tie(variable.expr, number.expr, need)
+        return variable
+
+    def linear(self, number: Number, need: Need = EXACT) -> Number:
+        return number if is_linear(number.expr) else self.named(number, need)
+
+    def if_on(self, switch: Any, excess: Number) -> None:
+        """With the switch on, a linear expression is at most zero."""
+        if excess.high <= 0:
+            return
+        if excess.high < MOST_BIG_M:
+            self.require(excess.expr <= excess.high * (1 - switch))
+        else:
+            indicator = self.model.addConsIndicator(excess.expr <= 0, switch)
+            self.known.append((self.model.getSlackVarIndicator(indicator), max(excess.at, 0.0)))
+
+    def largest(self, pieces: Sequence[Number], need: Need) -> Number:
+        low, high = widened(max(p.low for p in pieces), max(p.high for p in pieces))
+        top = self.variable(max(piece.at for piece in pieces), low, high)
+        for piece in pieces if need.above else ():
+            self.require(top.expr >= piece.expr)
+        if need.below:
+            self._keep_on_one(top, [piece for piece in pieces if piece.high >= low])
+        return top
+
+    def _keep_on_one(self, top: Number, pieces: Sequence[Number]) -> None:
+        best = max(range(len(pieces)), key=lambda place: pieces[place].at)
+        switches = [self.switch(place == best) for place in range(len(pieces))]
+        self.require(self.sum(switches) == 1)
+        for place, piece in enumerate(map(self.linear, pieces)):
+            others = max(
+                (p.high for p in (*pieces[:place], *pieces[place + 1 :])), default=piece.low
+            )
+            excess = Number(
+                top.expr - piece.expr, top.at - piece.at, high=max(others - piece.low, 1.0)
+            )
+            self.if_on(switches[place], excess)
+
+    def absolute(self, u: Number, need: Need) -> Number:
+        """One variable serves all uses, so that a penalty's two halves cancel."""
+        if u.low >= 0 or u.high <= 0:
+            return u if u.low >= 0 else u.times(-1.0)
+        terms = u.expr.terms.items() if is_linear(u.expr) else ()
+        key = frozenset((term, factor) for term, factor in terms if factor) or object()
+        if key not in self._absolute:
+            flat = self.linear(u)
+            size = self.variable(abs(u.at), 0.0, widened(0.0, max(-u.low, u.high))[1])
+            self.require(size.expr >= flat.expr)
+            self.require(size.expr >= -flat.expr)
+            self._absolute[key] = size, flat
+        size, flat = self._absolute[key]
+        if need.below and key not in self._made_exact:
+            self._made_exact.add(key)
+            self._keep_on_a_side(size, flat)
+        return size
+
+    def _keep_on_a_side(self, size: Number, u: Number) -> None:
+        switches = [self.switch(u.at >= 0), self.switch(not u.at >= 0)]
+        self.require(self.sum(switches) == 1)
+        for switch, side in zip(switches, (u, u.times(-1.0)), strict=True):
+            self.if_on(switch, Number(size.expr - side.expr, size.at - side.at, high=-2 * side.low))
+
+
+def widened(low: Any, high: Any) -> tuple[Any, Any]:
+    return low - _MARGIN * abs(low), high + _MARGIN * abs(high)
+
+
+def is_linear(expr: Any) -> bool:
+    return hasattr(expr, "terms") and expr.degree() <= 1
