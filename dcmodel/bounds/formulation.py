@@ -9,11 +9,11 @@ import numpy as np
 from dcmodel.bounds.table import TABLE
 from dcmodel.bounds.writer import MOST_BIG_M, Need, Number, Writer, widened
 from dcmodel.discrete.space import Space
-from dcmodel.discrete.trials import bound_rows
 from dcmodel.kernels.multivariate import QuadraticForm
 from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array
 from dcmodel.linalg.maps import as_sparse
+from dcmodel.model.box_rows import box_rows
 from dcmodel.model.forms import Form
 from dcmodel.model.intervals import Interval, form_range
 from dcmodel.model.pressure import on_arguments, pressures
@@ -100,7 +100,7 @@ class Formulation:
         w, model = self.writer, self._model
         stack = model.inequalities
         reads = stack.form.linear.row_squares(np.ones(model.graph.size)) > 0
-        wanted = ~(bound_rows(model)[: stack.size] & (reads | (stack.form.offset <= 0)))
+        wanted = ~box_rows(model)[: stack.size] & (reads | (stack.form.offset > 0))
         for row in self._rows(stack.form.take(np.flatnonzero(wanted))):
             w.require(row.expr <= 0)
         for row in self._rows(model.equalities.form):

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.linalg.arrays import Array
+from dcmodel.model.box_rows import bearing
 from dcmodel.model.duality import Loss, Minorant
 from dcmodel.model.intervals import graph_range, least_value
 from dcmodel.model.model import Model, Multipliers
@@ -34,6 +37,9 @@ def value_gap(
     loss = minorant.loss(tol * scale, scale)
     if loss.everywhere <= tol * scale:
         multipliers = minorant.multipliers
+        if not problem.is_prox_simple:  # a solver's duals for bounds can be far out
+            borne = bearing(model, x, multipliers.inequality, minorant.slope, tol * scale)
+            multipliers = replace(multipliers, inequality=borne)
     else:  # where the data are fitted exactly, signs alone may do
         floor = least_value(model.weights, graph_range(model.graph, *box))
         above_floor = float(model.weights @ point.z) - floor

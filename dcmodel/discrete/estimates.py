@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from dcmodel.discrete.space import Moves, Space
-from dcmodel.discrete.trials import Trial, bound_rows
+from dcmodel.discrete.trials import Trial
 from dcmodel.linalg.arrays import TINY, Array, dense, largest
+from dcmodel.model.box_rows import box_rows
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Point
 from dcmodel.model.jacobian import Jacobian
@@ -26,7 +27,7 @@ class Estimates:
         self._space, self._model = space, model
         self._rows = Form.stack([model.inequalities.form, model.equalities.form])
         self._is_level = np.arange(self._rows.size) >= model.inequalities.size
-        self._is_bound = bound_rows(model)
+        self._is_bound = box_rows(model)
         quadratic = all(
             node.kernel.quadratic or node.kernel.polyhedral for node in model.graph.nodes
         )

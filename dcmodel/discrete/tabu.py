@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from dcmodel.discrete.space import Moves, Pattern, Space
-from dcmodel.discrete.trials import Trial, bound_rows
+from dcmodel.discrete.trials import Trial
 from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array
+from dcmodel.model.box_rows import box_rows
 from dcmodel.model.forms import Form
 from dcmodel.model.model import Model
 
@@ -57,7 +58,7 @@ def tabu_search(
         model.weights.copy(),
     )
     every.linear.add_transposed(weights, trial.multipliers)
-    decided = np.flatnonzero(trial.decided & ~bound_rows(model))
+    decided = np.flatnonzero(trial.decided & ~box_rows(model))
     rows, is_level = every.take(decided), decided[:, None] >= model.inequalities.size
     rested, prices, best, idle = np.zeros(space.size), None, None, 0
     least = float(weights @ model.graph.at(x).z) if np.isfinite(trial.value) else np.inf

@@ -81,13 +81,6 @@ def bounded(model: Model, columns: Array, low: Array, high: Array) -> Model:
     return model.subject_to([*model.placed_constraints, *rows]) if rows else model
 
 
-def bound_rows(model: Model) -> Array:
-    """A mask of the inequalities on one variable, in the order of `violations`."""
-    rows, cols, values = model.inequalities.form.linear.triples()
-    reads = np.bincount(rows, (values != 0) * (1 + (cols >= model.n)), model.inequalities.size)
-    return np.pad(reads <= 1, (0, model.equalities.size))
-
-
 class Trials:
     """Of patterns for `columns`. `model` has all the variables, and no choices."""
 

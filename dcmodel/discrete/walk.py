@@ -15,9 +15,10 @@ from dcmodel.discrete.estimates import Estimates
 from dcmodel.discrete.linear import Linearisation
 from dcmodel.discrete.space import Pattern, Space
 from dcmodel.discrete.tabu import tabu_search
-from dcmodel.discrete.trials import Trial, Trials, bound_rows
+from dcmodel.discrete.trials import Trial, Trials
 from dcmodel.engines.barrier.treatments import plan_of
 from dcmodel.linalg.arrays import Array
+from dcmodel.model.box_rows import box_rows
 from dcmodel.model.model import Model
 from dcmodel.settings import Settings
 from dcmodel.solving.journal import Journal
@@ -147,7 +148,7 @@ class Walk:
     def _leaps(self) -> bool:
         """Where rows tie many choices together, a linear program can change them together."""
         assert self.best is not None
-        tied = ~bound_rows(self._model)
+        tied = ~box_rows(self._model)
         if tied.sum() <= 1 or self._space.size > _MOST_SWITCHES or self.settings.gap:
             return False
         before = self.value

@@ -271,6 +271,10 @@ class Minorant:
             self._excess,
         )
 
+    @property
+    def slope(self) -> Array:
+        return self._adjoint[: self._point.x.size]
+
     def _rows_weights(self, tangents: _Tangents) -> Array:
         return np.maximum(self._adjoint[tangents.node.outputs], 0.0)
 
@@ -285,7 +289,7 @@ class Minorant:
         """It stops once the loss is at most `goal`. `scale` is the size of the objective."""
         nearby = math.inf
         for count, negligible in enumerate((*_NEGLIGIBLE, None)):
-            slope, spent = self._adjoint[: self._point.x.size], self._spent()
+            slope, spent = self.slope, self._spent()
             forces = self._forces() if count else self._first_forces
             costs = self._absorption_costs(slope)
             needed = np.where(np.abs(slope) <= _ROUNDING * forces, 0.0, costs)
@@ -308,7 +312,7 @@ class Minorant:
 
         A subtracted kink may have a subgradient from nearby, and its error there counts too.
         """
-        slope = self._adjoint[: proximal.size]
+        slope = self.slope
         return self._spent() + float(
             np.fmin(self._absorption_costs(slope), slope**2 / (2 * proximal)).sum()
         )

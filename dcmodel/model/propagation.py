@@ -6,7 +6,7 @@ import numpy as np
 
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.forms import Form
-from dcmodel.model.intervals import Interval, argument_range, form_range, output_range
+from dcmodel.model.intervals import Interval, argument_range, form_range, least_value, output_range
 from dcmodel.model.model import Model
 
 _ROUNDS, _SETTLED = 12, 1e-3  # a round that moves no bound by this share of it is the last
@@ -33,6 +33,11 @@ def implied_ranges(model: Model, cutoff: float = np.inf, known: Interval | None 
         if np.allclose(before, z, _SETTLED, 0.0):
             break
     return z
+
+
+def has_a_floor(model: Model) -> bool:
+    """Whether the terms' signs and the constraints keep the objective from falling for ever."""
+    return least_value(model.weights, implied_ranges(model)) > -np.inf
 
 
 def _narrow(form: Form, allowed: Interval, z: Interval) -> None:

@@ -11,6 +11,7 @@ from dcmodel.kernels.elementwise import Abs, Huber, Pos, Square
 from dcmodel.kernels.norms import Norm2, SumLargest
 from dcmodel.kernels.remainders import Remainder
 from dcmodel.linalg.arrays import Array
+from dcmodel.model.box_rows import bearing
 from dcmodel.model.graph import Node, Point
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import FLOOR, Sizes, natural_sizes
@@ -140,11 +141,5 @@ def at_full_weight(model: Model, lighter: Model, multipliers: Multipliers) -> Mu
             shares = lighter.weights[node.outputs] / np.where(heavy, model.weights[node.outputs], 1)
             subgradients[index] = subgradients[index] * np.where(heavy, shares, 1.0)[:, None]
     if shed[:n].any():  # a slack's bound bears the rest of its price
-        form = model.inequalities.form
-        rows, cols, values = form.linear.triples()
-        alone = (np.bincount(rows, values != 0, form.size) == 1)[rows] & (cols < n)
-        bearing = np.flatnonzero(alone & (shed[cols] * values < 0))
-        tightest = bearing[np.argsort(-form.offset[rows[bearing]] / np.abs(values[bearing]))]
-        chosen = tightest[np.unique(cols[tightest], return_index=True)[1]]
-        inequality[rows[chosen]] -= shed[cols[chosen]] / values[chosen]
+        inequality = bearing(model, np.zeros(n), inequality, shed[:n], np.inf)
     return replace(multipliers, inequality=inequality, subgradients=subgradients)

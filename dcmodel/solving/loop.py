@@ -22,6 +22,7 @@ from dcmodel.errors import Failure, OutOfTime, ProvedInfeasible, ProvedUnbounded
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import EPSILON, TINY, Array
 from dcmodel.model.model import Multipliers
+from dcmodel.model.propagation import has_a_floor
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving.monitor import Monitor
 
@@ -268,7 +269,7 @@ class Loop:
         certificate = Certificate(stationarity, violation, "global" if slack < math.inf else None)
         run = Run(ending, iterate, self._objective, certificate, multipliers, cause)
         drifted = violation <= tol and self._has_gone(_DRIFTED) and not self._has_levelled()
-        drifted &= not iterate.solves_convex_model
+        drifted = drifted and not (iterate.solves_convex_model or has_a_floor(problem.model))
         return replace(
             run, drifted=drifted, bound=self._objective - slack if slack < math.inf else -math.inf
         )

@@ -8,7 +8,7 @@ import math
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import OutOfTime
 from dcmodel.model import recession
-from dcmodel.model.intervals import graph_range, least_value
+from dcmodel.model.propagation import has_a_floor
 from dcmodel.settings import Settings
 from dcmodel.solving.loop import STOPS, Ending, Run
 from dcmodel.subproblems.proofs import proved_infeasible, ray_error
@@ -98,8 +98,7 @@ def _unboundedness(
         node.kernel.polyhedral or (node.kernel.quadratic and model.weights[node.outputs].all())
         for node in model.graph.nodes
     )
-    ranges = graph_range(model.graph, problem.h.lower, problem.h.upper)
-    if (needs_a_ray and math.isinf(error)) or least_value(model.weights, ranges) > -math.inf:
+    if (needs_a_ray and math.isinf(error)) or has_a_floor(model):
         return None
     return UNBOUNDED_INACCURATE, (
         f"The objective kept improving as the point ran away or neared a pole. {advice}"

@@ -157,7 +157,7 @@ class _Recentred(Transformation):
 
 def _in_doubt(attempt: Attempt) -> bool:
     """Whether the run left room for a fault of scale: it gave up, or passed without a proof."""
-    passed = attempt.certified and not (attempt.proved or attempt.run.drifted)
+    passed = attempt.certified and not attempt.proved
     wanted = attempt.may_improvise and not attempt.monitor.exhausted
     return wanted and (passed or attempt.unsettled)
 

@@ -116,6 +116,11 @@ class Runs:
         if residual > _NEAR * tol:
             return Iterate(x, residual, objective, infeasibility=violation, passes=_PASSES)
         found = self._multipliers(barrier, x)
+        if (
+            residual <= tol
+            and np.isfinite(model.graph.at(snapped := barrier.on_its_bounds()[: model.n]).z).all()
+        ):
+            x, objective = snapped, None
         violation_if_far = violation if residual > tol else None
         return Iterate(
             x,

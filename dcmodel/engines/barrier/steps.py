@@ -23,6 +23,7 @@ _LEAST_WEIGHT, _MOST_WEIGHT = 1e-16, 1.0
 _TO_BOUNDARY = 0.99  # the share of a gap that a step may close, at least
 _DAMPING = 0.1  # a pull towards each bound, so that no variable runs off along a level ray
 _MOST_SPREAD = 1e10  # between a bound's multiplier and the one on the central path
+_PRESSED = 1e-8  # a gap that counts as closed
 _ALLOWANCE = 1.0  # on a relaxed row, times the weight
 _USUAL_MULTIPLIER = 100.0  # larger ones excuse larger errors
 
@@ -111,6 +112,17 @@ class Barrier:
                 self.weight, self._filter = _FALL * self.weight, []
             elif not (yield from self._restore()):
                 return
+
+    def on_its_bounds(self) -> Array:
+        """The variables, with those that are pressed all but against a bound put on it."""
+        scaled, v = self.scaled, self.place.v.copy()
+        pressed = (self.place.gaps < _PRESSED * np.minimum(self.z, 1.0)) & (
+            scaled.bounded < scaled.n
+        )
+        for side, ends in ((1.0, scaled.program.lower), (-1.0, scaled.program.upper)):
+            entries = scaled.bounded[pressed & (scaled.signs == side)]
+            v[entries] = ends[entries]
+        return v
 
     def _rescale(self) -> None:
         old, place = self.scaled, self.place
