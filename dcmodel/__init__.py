@@ -20,7 +20,7 @@ from dcmodel.penalties import (
 from dcmodel.problem import Problem
 from dcmodel.problem import solve_cvxpy_problem as _solve_cvxpy_problem
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DCError",
     "Maximize",

@@ -177,12 +177,16 @@ class Compiled:
         watchers: Callable[[int], list[Watcher]],
     ) -> Search:
         """Raises the first start's error if that is a refusal, or if no start has an outcome."""
-        search = Search(self._landscape, method, options, settings)
+        layout = self.translation.layout
+        given = [layout.read(point, options.warm_start) for point in options.own_starts or [{}]]
+        with np.errstate(all="ignore"):
+            own = [self._own_start(x, settings) for x in given] if options.own_starts else []
+        search = Search(self._landscape, method, options, settings, own, layout.values)
         monitor = Monitor(options.max_iter, watchers(0), settings.tol)
         bar = ProgressBar(options.starts, self.translation.sign, options.verbose)
         with np.errstate(all="ignore"), contextlib.closing(bar):
             try:
-                outcome = self._outcome(method, settings, previous, monitor)
+                outcome = self._outcome(method, given[0], settings, previous, monitor)
             except (DCError, WatcherFailed):
                 raise
             except Exception as error:
@@ -193,10 +197,21 @@ class Compiled:
                 search.run(Report(0, outcome, monitor.records), watchers, bar.show)
         return search
 
+    def _own_start(self, given: Array, settings: Settings) -> Array:
+        try:
+            return self.start(given, settings)
+        except (ProvedInfeasible, OutOfTime):  # which the run itself will find, and report
+            return np.where(np.isnan(given), default_start(self.problem), given)
+
     def _outcome(
-        self, method: Algorithm, settings: Settings, previous: Run | None, monitor: Monitor
+        self,
+        method: Algorithm,
+        given: Array,
+        settings: Settings,
+        previous: Run | None,
+        monitor: Monitor,
     ) -> Outcome:
-        problem, given = self.problem, self.translation.layout.read()
+        problem = self.problem
         resumed = previous is not None and _same_point(previous.x, given)
         if resumed and previous is not None and self._fits(previous) and settings.accelerate:
             settings = replace(settings, warm=previous.multipliers)

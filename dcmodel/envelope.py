@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcmodel.algorithms import PAGM
 from dcmodel.algorithms.envelope import Envelope
 from dcmodel.algorithms.oracles import curvature_of_sides
 from dcmodel.algorithms.steps import weak_convexity
@@ -19,6 +20,7 @@ from dcmodel.compiled import Compiled
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import DCError, ProvedInfeasible, StepFailed
 from dcmodel.linalg.arrays import Array
+from dcmodel.reporting.analysis import obstacle_text
 from dcmodel.settings import Settings
 from dcmodel.translation.layout import Layout
 
@@ -43,14 +45,21 @@ class EnvelopeValue:
     concave_prox: dict[Any, Array]
 
 
-def envelope_of(compiled: Compiled, mu: float, at: Point | None) -> EnvelopeValue:
-    if not (isinstance(mu, numbers.Real) and 0 < mu < math.inf):
+def check_step(mu: object) -> None:
+    if not (isinstance(mu, numbers.Real) and 0 < float(mu) < math.inf):
         raise DCError(f"mu must be a positive number, not {mu!r}.")
+
+
+def envelope_of(compiled: Compiled, mu: float, at: Point | None) -> EnvelopeValue:
+    check_step(mu)
     problem, layout, sign = compiled.problem, compiled.translation.layout, compiled.translation.sign
-    if "pagm" not in compiled.analysis.applicable:
-        fault = compiled.analysis.passed_over["pagm"]
-        raise DCError(f"The envelope is the function that gd and pagm descend, and each {fault}.")
-    z, settings = _flattened(layout, at), Settings()
+    if fault := obstacle_text(compiled.translation, problem, PAGM()):
+        raise DCError(
+            f"This model has no envelope: {fault}. An envelope smooths an objective over a convex "
+            "set, so leave that part out, or move it into the objective as a penalty. For the "
+            "convex model that the methods use here, see subproblem()."
+        )
+    z, settings = flattened(layout, at), Settings()
     try:
         with np.errstate(all="ignore"):
             inside = compiled.start(z, settings, forgiving=True)
@@ -75,7 +84,7 @@ def envelope_modulus(problem: Decomposition, x: Array) -> float:
     return weak_convexity(problem, x)
 
 
-def _flattened(layout: Layout, at: Point | None) -> Array:
+def flattened(layout: Layout, at: Point | None) -> Array:
     if at is not None and not isinstance(at, Mapping):
         if len(layout.slots) != 1:
             raise DCError("The problem has several variables, so give `at` as {variable: value}.")
@@ -83,5 +92,5 @@ def _flattened(layout: Layout, at: Point | None) -> Array:
     z = layout.read(at or {})
     if not np.isfinite(z).all():
         name = layout.name_of(int(np.isfinite(z).argmin()))
-        raise DCError(f"The envelope needs a finite value for {name}. Give one in `at`.")
+        raise DCError(f"The point needs a finite value for {name}. Give one in `at`.")
     return z

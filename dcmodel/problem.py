@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.problems.problem import SolverStats
 
 from dcmodel.algorithms import Algorithm
 from dcmodel.compiled import Compiled
 from dcmodel.dispatch import named
-from dcmodel.envelope import EnvelopeValue, Point, envelope_of
+from dcmodel.envelope import EnvelopeValue, Point, check_step, envelope_of, flattened
 from dcmodel.errors import DCError, OutOfTime
+from dcmodel.habits import from_dccp
 from dcmodel.limits import NO_DEADLINE, Deadline
 from dcmodel.linalg.arrays import dense
-from dcmodel.reporting.analysis import Analysis
+from dcmodel.reporting.analysis import Analysis, AnalysisOfARun
 from dcmodel.reporting.result import Result, State, unanalysed
 from dcmodel.solving.options import Options, with_keywords
 from dcmodel.solving.stages import Outcome
+from dcmodel.translation import convexified
+from dcmodel.translation.latex import latex
 from dcmodel.translation.layout import leaf_value
 from dcmodel.translation.translator import Translator
 
@@ -55,6 +59,13 @@ class Problem:
         self._previous: Outcome | None = None
         self._memory: dict[str, Any] = {}
 
+    @classmethod
+    def from_cvxpy(cls, problem: cp.Problem) -> Problem:
+        """A problem with the same objective, constraints and variables."""
+        if not isinstance(problem, cp.Problem):
+            raise DCError(f"from_cvxpy needs a cp.Problem, not a {type(problem).__name__}.")
+        return cls(problem.objective, problem.constraints)
+
     @property
     def objective(self) -> cp.Minimize | cp.Maximize:
         """The objective, as given."""
@@ -79,6 +90,18 @@ class Problem:
     def status(self) -> str | None:
         """CVXPY's status string for the latest solve."""
         return None if self._result is None else self._result.status
+
+    @property
+    def solver_stats(self) -> SolverStats | None:
+        """The latest solve's iterations and times, as CVXPY gives them; `result` has more."""
+        if (result := self._result) is None:
+            return None
+        times = result.timings["solve"], result.timings["analysis"]
+        return SolverStats("dcmodel", *times, result.iterations, result)
+
+    def is_dcp(self, dpp: bool = False) -> bool:
+        """Whether CVXPY's own rules show the problem to be convex."""
+        return all(part.is_dcp(dpp) for part in (self._objective, *self._constraints))
 
     def variables(self) -> list[cp.Variable]:
         """The variables in the objective and the constraints."""
@@ -109,8 +132,8 @@ class Problem:
         tol: float = 1e-6,
         max_iter: int | None = None,
         time_limit: float | None = None,
-        starts: int = 1,
-        seed: int = 0,
+        starts: int | Sequence[Mapping[Any, Any]] = 1,
+        seed: int | None = 0,
         executor: Executor | None = None,
         solver: str | None = None,
         solver_options: Mapping[str, Any] | None = None,
@@ -128,8 +151,9 @@ class Problem:
             tol: the relative error that the certificate allows.
             max_iter: the most iterations from each start.
             time_limit: the most seconds, for the analysis and all starts together.
-            starts: how many starting points to search from.
-            seed: fixes the choice of those points.
+            starts: how many starting points to search from, or a list of them, each a dictionary
+                from variables to values. Variables left out are at their current values.
+            seed: fixes the choice of those points. None draws new ones each time.
             executor: a `concurrent.futures.Executor` to run the starts on.
             solver: the CVXPY solver for subproblems.
             solver_options: options for that solver. With a `solver`, they may be keywords too.
@@ -147,9 +171,11 @@ class Problem:
         if isinstance(algorithm, str) and algorithm.upper() in cp.settings.SOLVERS:
             raise DCError(f"{algorithm} is a solver, not an algorithm. Write solver={algorithm!r}.")
         options = Options(
-            accelerate, tol, max_iter, time_limit, starts, seed, executor,
+            accelerate, tol, max_iter, time_limit, cast(int, starts), cast(int, seed), executor,
             solver, solver_options, callback, verbose, gap, warm_start,
         )  # fmt: skip
+        if not options.warm_start:
+            self._memory = {}
         settings = replace(options.settings(), memory=self._memory)
         asked = (
             algorithm
@@ -165,8 +191,8 @@ class Problem:
             warnings.warn(warning, stacklevel=2)
         method, analysed = compiled.method(algorithm), time.perf_counter()
         if verbose:
-            print(compiled.analysis)
-        previous = self._previous.run if self._previous else None
+            print(AnalysisOfARun(compiled.analysis, method, settings))
+        previous = self._previous.run if self._previous and options.warm_start else None
         outcome, result = compiled.solve(method, options, settings, previous)
         try:
             compiled.write(outcome)
@@ -189,6 +215,23 @@ class Problem:
         """
         return envelope_of(self._compile(), mu, at)
 
+    def subproblem(self, at: Point | None = None, mu: float | None = None) -> cp.Problem:
+        """The convex model at a point, as a CVXPY problem in the same variables. Nothing changes.
+
+        The subtracted side of `analyze().split` is replaced by its tangent, and so is that of each
+        nonconvex inequality. A term with no split keeps its outer convex atoms over the tangent of
+        the rest. A nonlinear equality is replaced by its tangent.
+
+        Args:
+            at: the point, as for `envelope`.
+            mu: adds the squared distance from that point, over `2 * mu`.
+        """
+        if mu is not None:
+            check_step(mu)
+        translation = self._compile().translation
+        with np.errstate(all="ignore"):
+            return convexified.subproblem(translation, flattened(translation.layout, at), mu)
+
     def _translating(self, deadline: Deadline = NO_DEADLINE) -> Translator:
         if self._translator is None:
             self._translator = Translator(self._objective, list(self._constraints), deadline)
@@ -210,6 +253,22 @@ class Problem:
             "_previous": None,
         }
         return {**vars(self), **caches, "_memory": {}}
+
+    def __add__(self, other: object) -> Problem:
+        if isinstance(other, int) and other == 0:  # as `sum` begins
+            return self
+        if not isinstance(other, Problem | cp.Problem):
+            return NotImplemented
+        if type(self._objective) is not type(other.objective):
+            raise DCError("Problems that are added must both minimise, or both maximise.")
+        constraints = {id(each): each for each in (*self._constraints, *other.constraints)}
+        return Problem(self._objective + other.objective, constraints.values())
+
+    __radd__ = __add__
+
+    def _repr_latex_(self) -> str:
+        leaves = [*self.variables(), *self.parameters()]
+        return latex(self._objective, self._constraints, leaves)
 
     def __str__(self) -> str:
         lines = [f"subject to {constraint}" for constraint in self._constraints]
@@ -253,6 +312,7 @@ def solve_cvxpy_problem(problem: cp.Problem, *args: Any, **options: Any) -> floa
     twin = vars(problem).get("_dcmodel")
     if twin is None or twin.objective is not problem.objective:
         twin = problem._dcmodel = Problem(problem.objective, problem.constraints)
-    value = twin.solve(*args, **options)
+    value = twin.solve(*args, **from_dccp(options))
+    problem._solver_stats = twin.solver_stats
     problem._status, problem._value, problem.result = twin.status, value, twin.result
     return value

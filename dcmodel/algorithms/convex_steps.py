@@ -53,9 +53,10 @@ def convex_steps(
         if not math.isfinite(there.cost):
             raise StepFailed(Failure.LEFT_DOMAIN)
         moved, infeasible = largest(found.move / here.sizes.x), largest(there.relative)
+        auxiliary = {"step": size, **merit.figures(here, found)}
         here, zoom = there, min(max(moved, CLOSEST), 1.0)
         residual = _RESIDUAL_MARGIN * max(found.decrease / scale, infeasible)
-        yield Iterate(here.x, residual, here.objective, found.multipliers, auxiliary={"step": size})
+        yield Iterate(here.x, residual, here.objective, found.multipliers, auxiliary=auxiliary)
         size = step or min(2 * size, _LONGEST_STEP / float(here.metric.mean()))
         violated = merit.left_violated(here, found).any()
         if violated and growth > 1 and grown < _MOST_GROWTH:

@@ -52,5 +52,7 @@ class DCA(Algorithm):
             warn(self, f"proximal = {weight:.6g} is outside the range proximal >= {needed:.6g}")
         step = 1 / max(weight, 1 / (_VANISHING * natural_step(problem, x)))
         while True:
-            previous, x = x, convex.prox(x + step * problem.g.gradient(x), step)
-            yield Iterate(x, relative(problem, x - previous, x), None, convex.multipliers)
+            slope = problem.g.gradient(x)
+            previous, x = x, convex.prox(x + step * slope, step)
+            residual, auxiliary = relative(problem, x - previous, x), {"subgradient": slope}
+            yield Iterate(x, residual, None, convex.multipliers, auxiliary=auxiliary)

@@ -8,8 +8,9 @@ import numpy as np
 
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.linalg.arrays import Array
-from dcmodel.model.box_rows import bearing
+from dcmodel.model.box_rows import bearing, box_entries
 from dcmodel.model.duality import Loss, Minorant
+from dcmodel.model.graph import Point
 from dcmodel.model.intervals import graph_range, least_value
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.value_scale import value_scale
@@ -44,11 +45,19 @@ def value_gap(
         floor = least_value(model.weights, graph_range(model.graph, *box))
         above_floor = float(model.weights @ point.z) - floor
         loss = Loss(*(min(amount, above_floor) for amount in loss))
-        if above_floor <= tol * scale and floor == _floor_without_bounds(model):
-            multipliers = model.no_multipliers()  # no row has a price, whatever a solver says
+        if above_floor <= tol * scale:
+            multipliers = _of_bounds_alone(model, point, tol * scale) or multipliers
     return Loss(*(max(amount, below) / scale for amount in loss)), multipliers, scale
 
 
-def _floor_without_bounds(model: Model) -> float:
+def _of_bounds_alone(model: Model, point: Point, most: float) -> Multipliers | None:
+    """Where each term is at its least value, no other row has a price, whatever a solver says."""
+    found, slope = model.no_multipliers(), point.gradient(model.weights)
+    found = replace(found, inequality=bearing(model, point.x, found.inequality, slope, most))
     far = np.full(model.n, np.inf)
-    return least_value(model.weights, graph_range(model.graph, -far, far))
+    unbounded_floor = least_value(model.weights, graph_range(model.graph, -far, far))
+    if model.weights @ point.z - unbounded_floor <= most:
+        return model.no_multipliers()
+    borne = found.inequality[(entries := box_entries(model)).rows] * entries.values
+    is_balanced = np.allclose(np.bincount(entries.cols, borne, model.n), -slope, atol=0.0)
+    return found if is_balanced else None

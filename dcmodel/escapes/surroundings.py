@@ -38,14 +38,11 @@ _SMALL_MODEL = 100
 _SMALL_WORK = 1e5
 _CHAINS, _PATIENCE = 32, 25
 _WATCH_COST = 80  # steps, for watching a nudge each way
-_FEWEST_TOUCHING = 3
-_LEAST_FORCE = 1e-3  # of a touching row, as a share of the largest
 # A jump minimises its piece for this many steps, or in one this much longer than natural.
 _JUMP_STEPS, _JUMP_LENGTH = 10, 1e3
 _FIRST_ORDER_PIECES, _CONIC_PIECES = 64, 16  # the most that are tried
 # A real fall exceeds a share of `tol` times the terms, plus the rounding of the constant.
 _FIRST_ORDER_MARGIN, _ROUNDING = 1e-4, 1e-14
-_VARIABLES_PER_TOUCHING = 5  # the most in a jam
 _PUSH = 1e-3  # that tests whether an entry is held, as a share of the nudge
 _FLAT = 1e-9  # curvature, relative to the greatest
 _INSIDE_KINK = 1e-3  # how far from both its ends a slope must be for its kink to bear on x
@@ -166,20 +163,6 @@ class Surroundings:
                 continue
             if self._is_lower(moved):
                 yield moved
-
-    @property
-    def is_jammed(self) -> bool:
-        """Whether nonconvex rows hold a small model fast.
-
-        In a packing, the start's arbitrary jitter decides the arrangement, and no small move
-        changes it.
-        """
-        problem, prices = self._problem, self._run.multipliers
-        if prices is None or problem.n > _SMALL_MODEL:
-            return False
-        forces = prices.inequality[problem.nonconvex_rows]
-        touching = np.count_nonzero(forces > _LEAST_FORCE * forces.max(initial=0.0))
-        return bool(touching >= max(_FEWEST_TOUCHING, problem.n / _VARIABLES_PER_TOUCHING))
 
     def _is_lower(self, x: Array) -> bool:
         """Whether x is lower by more than an inexact step gains from breaking constraints."""

@@ -11,7 +11,7 @@ from scipy.interpolate import RectBivariateSpline
 from dcmodel.errors import DCError
 from dcmodel.linalg.arrays import Array
 from dcmodel.plot.sampler import Sampler
-from dcmodel.plot.style import GREY, INK, axes_or_new, plain
+from dcmodel.plot.style import GREY, INK, PLAIN, Look, axes_or_new, typeset
 from dcmodel.plot.window import checked_window, default_window, grid, is_roughly_square
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Canvas:
         elif window is None:
             window = np.sort([ax.get_xlim(), ax.get_ylim()][: self.n])
         self.window, self._marked = window, shown[:: 1 + len(shown) // _MOST_AVOIDED]
-        names = [plain(sampler.layout.name_of(index)) for index in range(self.n)]
+        names = [typeset(sampler.layout.name_of(index)) for index in range(self.n)]
         ax.set(xlim=window[0], xlabel=names[0], ylabel=[*names, "value"][1])
         if self.n == 2:
             ax.set_ylim(window[1])
@@ -63,19 +63,24 @@ class Canvas:
         return self.sample(lambda points: spline.ev(*points))
 
     def draw(
-        self, mesh: Array, values: Array, label: str, levels: Array | None = None, **style: Any
+        self,
+        mesh: Array,
+        values: Array,
+        label: str,
+        levels: Array,
+        numbered: bool = False,
+        **style: Any,
     ) -> None:
-        """`levels` is for two unknowns. By default they are chosen, and numbered on the curves."""
+        """`levels` are for two unknowns."""
         if self.n == 1:
             self.ax.plot(mesh[0], values, label=label, **{"linewidth": 2, **style})
             return
         width, dashes = style.get("linewidth", 1.3), style.get("linestyle", "-")
         self.ax.plot([], [], label=label, **{**style, "linewidth": width})
-        chosen = self.levels(values) if levels is None else levels
-        if chosen.size and np.isfinite(values).any():
+        if levels.size and np.isfinite(values).any():
             lines = {"colors": style["color"], "linewidths": width, "linestyles": dashes}
-            curves = self.ax.contour(*mesh, values, chosen, zorder=1.5, **lines)
-            if levels is None:
+            curves = self.ax.contour(*mesh, values, levels, zorder=1.5, **lines)
+            if numbered:
                 self._number(curves)
 
     def _number(self, curves: Any) -> None:
@@ -94,25 +99,43 @@ class Canvas:
         if places:
             self.ax.clabel(curves, fmt="%g", fontsize="small", zorder=1.5, manual=places)
 
-    def levels(self, values: Array) -> Array:
-        """Round levels, closer together near the best values. A constant has none."""
+    def levels(self, values: Array, look: Look = PLAIN) -> Array:
+        """The user's, or round ones, closer together near the best values. A constant has none."""
+        if look.levels is not None and np.ndim(look.levels):
+            return np.unique(np.asarray(look.levels, dtype=float))
+        shares = _SHARES
+        if look.levels is not None:
+            shares = np.interp(
+                np.linspace(0, 1, look.levels), np.linspace(0, 1, shares.size), shares
+            )
         values = values[np.isfinite(values)]
         if not values.size or np.ptp(values) <= _CONSTANT * np.abs(values).max():
             return np.zeros(0)
-        exact = np.unique(np.quantile(values, _SHARES if self.sampler.sign > 0 else 1 - _SHARES))
+        exact = np.unique(np.quantile(values, shares if self.sampler.sign > 0 else 1 - shares))
         gaps = np.gradient(exact) if exact.size > 1 else np.ptp(values)
         steps = 10.0 ** np.floor(np.log10(gaps / _LEVEL_GAP))
         return np.unique(np.round(exact / steps) * steps + 0.0)
 
-    def objective(self) -> Array:
+    def objective(self, look: Look = PLAIN) -> Array:
         """Draw the objective, unless the axes have it already, and return its values."""
         mesh, values = self.sample(self.sampler.objective)
         if np.isnan(values).all():
             raise DCError("The objective has no value in this range. Give other `limits`.")
         drawn = (line.get_gid() == self._mark for line in self.ax.lines)
-        if not any(drawn):
-            style = {"color": INK} if self.n == 1 else {"color": GREY, "linewidth": 0.9}
-            self.draw(mesh, values, _OBJECTIVE, gid=self._mark, **style)
+        if not any(drawn) or look is not PLAIN:
+            style: dict[str, Any] = (
+                {"color": INK} if self.n == 1 else {"color": GREY, "linewidth": 0.9}
+            )
+            label, style["color"] = look.named(_OBJECTIVE), look.coloured(style["color"])
+            self.draw(
+                mesh,
+                values,
+                label,
+                self.levels(values, look),
+                numbered=True,
+                gid=self._mark,
+                **style,
+            )
         return values
 
     @property

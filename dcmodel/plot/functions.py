@@ -13,7 +13,7 @@ from dcmodel.errors import DCError, ProvedInfeasible
 from dcmodel.linalg.arrays import Array
 from dcmodel.plot.canvas import Canvas
 from dcmodel.plot.sampler import Sampler
-from dcmodel.plot.style import BLUE, RED, line_style, with_legend
+from dcmodel.plot.style import BLUE, PLAIN, RED, Look, line_style, with_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,22 +23,42 @@ _SMOOTHINGS = np.array([0.02, 0.08, 0.3])
 # Proxes along each axis, by the number of unknowns and whether they are cheap.
 _PROXES = {(1, True): 201, (1, False): 61, (2, True): 35, (2, False): 13}
 _STEP_SHARE = 0.5  # the largest default mu, as a share of the largest that has an envelope
+_SHOWN = 0.25  # the share of an envelope that the frame must hold
+_ROUNDING = 1e-12
 _MARGIN = 0.12  # above and below the objective, as a share of its range
 
 
-def objective(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
+def objective(
+    problem: Any,
+    *,
+    limits: Any = None,
+    ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
+    levels: Any = None,
+) -> Axes:
     """The objective: a curve over one unknown, and level curves over two."""
+    look = Look(color, label, levels)
     canvas = Canvas(Sampler(problem), limits, ax)
-    canvas.objective()
+    canvas.objective(PLAIN if color is label is levels is None else look)
     return with_legend(canvas.ax)
 
 
-def parts(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
+def parts(
+    problem: Any,
+    *,
+    limits: Any = None,
+    ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
+    levels: Any = None,
+) -> Axes:
     """The convex part and the concave part, which add up to the objective.
 
     A term that is neither goes with the part that the methods keep whole, and its label says so.
+    Both parts take the `color`, and the `label` goes before their names.
     """
-    sampler = Sampler(problem)
+    sampler, look = Sampler(problem), Look(color, label, levels)
     canvas, model = Canvas(sampler, limits, ax), sampler.model
     first, second = ("convex", "concave")[:: int(sampler.sign)]
     if ((model.weights != 0) & ~model.curvature.convex).any():
@@ -47,8 +67,14 @@ def parts(problem: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
         first += " part"
     if canvas.n == 1:
         canvas.objective()
-    canvas.draw(*canvas.sample(sampler.first_part), first, color=BLUE, linestyle="--")
-    canvas.draw(*canvas.sample(sampler.second_part), f"{second} part", color=RED, linestyle="-.")
+    sides = (
+        (sampler.first_part, first, BLUE, "--"),
+        (sampler.second_part, f"{second} part", RED, "-."),
+    )
+    for side, name, colour, dashes in sides:
+        mesh, values = canvas.sample(side)
+        style = {"color": look.coloured(colour), "linestyle": dashes}
+        canvas.draw(mesh, values, _after(look, name), canvas.levels(values, look), True, **style)
     return with_legend(canvas.ax)
 
 
@@ -58,13 +84,16 @@ def envelope(
     *,
     limits: Any = None,
     ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
+    levels: Any = None,
 ) -> Axes:
     """The objective, and its smoothing `problem.envelope(mu)` for each mu.
 
     By default three values of mu are chosen to suit the range. Over two unknowns, each envelope
     is shown by two level curves.
     """
-    sampler = Sampler(problem)
+    sampler, look = Sampler(problem), Look(color, label, levels)
     steps = [] if mu is None else list(np.array(mu, dtype=object).flat)
     inside = _start_of(sampler)
     for step in steps:
@@ -72,26 +101,40 @@ def envelope(
         envelope_of(sampler.compiled, step, sampler.layout.values(inside))
     canvas = Canvas(sampler, limits, ax)
     values = canvas.objective()
-    if not steps:
-        return envelope(problem, _default_steps(canvas, inside), limits=canvas.window, ax=canvas.ax)
-    count = _PROXES[canvas.n, sampler.has_closed_form_proxes]
-    for index, step in enumerate(steps):
+    count, shown = _PROXES[canvas.n, sampler.has_closed_form_proxes], [values.ravel()]
+    for index, step in enumerate(steps or _default_steps(canvas, inside)):
         mesh, smoothed = canvas.interpolate(partial(sampler.envelope, step, inside), count)
-        levels = canvas.levels(values)[1::3]
-        canvas.draw(mesh, smoothed, f"μ = {step:g}", levels, **line_style(index))
+        if not (finite := smoothed[np.isfinite(smoothed)]).size:
+            raise DCError(
+                f"The envelope has no value in this range for mu = {step:g}. Choose a smaller mu."
+            )
+        chosen = canvas.levels(values, look)[slice(1, None, 3) if levels is None else ...]
+        if levels is None and not ((chosen > finite.min()) & (chosen < finite.max())).all():
+            chosen = canvas.levels(smoothed)[1::3]  # it does not cross the objective's
+        style = line_style(index)
+        style["color"] = look.coloured(style["color"])
+        canvas.draw(mesh, smoothed, _after(look, f"μ = {step:g}"), chosen, **style)
+        shown.append(np.quantile(finite, [0.0, _SHOWN] if sampler.sign > 0 else [1 - _SHOWN, 1.0]))
     if canvas.n == 1 and sampler.model.constraints:
-        _frame(canvas, values)
+        frame(canvas, np.concatenate(shown))
     return with_legend(canvas.ax)
 
 
 def convex_model(
-    problem: Any, at: Point | None = None, *, limits: Any = None, ax: Axes | None = None
+    problem: Any,
+    at: Point | None = None,
+    *,
+    limits: Any = None,
+    ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
+    levels: Any = None,
 ) -> Axes:
     """The objective, and the convex model that DCA or prox-linear builds at a point.
 
-    The model keeps the convex atoms and takes the tangent of the rest. It is drawn without a
-    proximal term, and over two unknowns, at the objective's own levels. For `Maximize` it is
-    concave.
+    The model keeps the convex atoms and takes the tangent of the rest. Where that would dip below
+    the objective, it gets the least proximal term that keeps it above, over the range drawn. Over
+    two unknowns it is shown at the objective's own levels. For `Maximize` it is concave.
 
     Args:
         problem: the problem.
@@ -99,21 +142,40 @@ def convex_model(
             the variables' values.
         limits: the range of the unknowns.
         ax: the axes to draw on.
+        color: the model's colour.
+        label: its name in the legend.
+        levels: how many level curves to draw, or their values.
     """
-    sampler = Sampler(problem)
+    sampler, look = Sampler(problem), Look(color, label, levels)
     centre = _start_of(sampler) if at is None else sampler.point(at)
     if np.isnan(sampler.objective(centre[:, None])).any():
         raise DCError("The objective has no value at that point. Give an `at` inside its domain.")
-    with np.errstate(all="ignore"):
-        function = sampler.convex_model(centre)
     canvas = Canvas(sampler, limits, ax, [centre])
     values, name = canvas.objective(), "convex" if sampler.sign > 0 else "concave"
-    mesh, modelled = canvas.sample(function)
-    canvas.draw(mesh, modelled, f"{name} model", canvas.levels(values), color=BLUE, linestyle="--")
-    canvas.dots(centre[None], "tangent point", color=BLUE, marker="o", markersize=8)
+    mesh, modelled, is_lifted = majorant(canvas, centre, values)
+    name, colour = f"{name} model" + " with a proximal term" * is_lifted, look.coloured(BLUE)
+    canvas.draw(
+        mesh, modelled, look.named(name), canvas.levels(values, look), color=colour, linestyle="--"
+    )
+    canvas.dots(centre[None], "tangent point", color=colour, marker="o", markersize=8)
     if canvas.n == 1:
-        _frame(canvas, values)
+        frame(canvas, values)
     return with_legend(canvas.ax)
+
+
+def majorant(canvas: Canvas, centre: Array, values: Array) -> tuple[Array, Array, bool]:
+    """The grid, the convex model on it, and whether that needed a proximal term."""
+    sign = canvas.sampler.sign
+    with np.errstate(all="ignore"):
+        mesh, modelled = canvas.sample(canvas.sampler.convex_model(centre))
+        squares = ((np.moveaxis(mesh, 0, -1) - centre) ** 2).sum(axis=-1)
+        dips = sign * (values - modelled) - _ROUNDING * np.nanmax(np.abs(values))
+        weight = np.max(dips / squares, where=(dips > 0) & (squares > 0), initial=0.0)
+    return mesh, modelled + sign * weight * squares, bool(weight)
+
+
+def _after(look: Look, name: str) -> str:
+    return name if look.label is None else f"{look.named('')}: {name}"
 
 
 def _start_of(sampler: Sampler) -> Array:
@@ -136,7 +198,7 @@ def _default_steps(canvas: Canvas, inside: Array) -> list[Any]:
     return [float(f"{step:.1g}") for step in crossing * _SMOOTHINGS]
 
 
-def _frame(canvas: Canvas, values: Array) -> None:
+def frame(canvas: Canvas, values: Array) -> None:
     """Keep the objective's own range, which a steep model would dwarf."""
     low, high = np.nanmin(values), np.nanmax(values)
     if high > low:

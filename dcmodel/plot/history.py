@@ -9,7 +9,7 @@ import numpy as np
 
 from dcmodel.errors import DCError, unknown_name
 from dcmodel.linalg.arrays import Array
-from dcmodel.plot.style import GREY, axes_or_new, line_style, plain, with_legend
+from dcmodel.plot.style import GREY, PLAIN, Look, axes_or_new, line_style, plain, with_legend
 from dcmodel.reporting.result import Result
 from dcmodel.solving.status import OPTIMAL
 
@@ -50,7 +50,13 @@ def iterations_to_answer(result: Result) -> int:
 
 
 def convergence(
-    source: Any, quantity: str | None = None, *, against: str = "iteration", ax: Axes | None = None
+    source: Any,
+    quantity: str | None = None,
+    *,
+    against: str = "iteration",
+    ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
 ) -> Axes:
     """The objective's distance from its final value, the stationarity and the infeasibility.
 
@@ -60,11 +66,13 @@ def convergence(
             The last three are drawn on a logarithmic axis, with zero at the rounding level.
         against: "iteration" or "seconds".
         ax: the axes to draw on.
+        color: the colour of the curves.
+        label: the run's name in the legend.
     """
-    result = result_of(source)
+    result, look = result_of(source), Look(color, label)
     bounds = result.history.bound
     if quantity is not None:
-        ax = runs({result.algorithm: result}, quantity, against, ax)
+        ax = runs({result.algorithm: result}, quantity, against, ax, look)
         if quantity == "objective" and bounds is not None:
             clock = _curve(result, quantity, against)[0]
             ax.step(clock, bounds, where="post", label="proved bound", **line_style(len(ax.lines)))
@@ -74,19 +82,25 @@ def convergence(
     if bounds is not None:
         distances = np.maximum(np.abs(bounds - result.value), _FLOOR * max(abs(result.value), 1))
         curves["|proved bound - final|"] = curves["stationarity"][0], distances
-    ax, clock = _draw(curves, against, "error", ax), curves["stationarity"][0]
+    clock, prefix = curves["stationarity"][0], "" if label is None else f"{look.named('')}: "
+    ax = _draw({prefix + name: curve for name, curve in curves.items()}, against, "error", ax, look)
     if (count := iterations_to_answer(result)) < clock.size:
         shade: dict[str, Any] = {"color": GREY, "alpha": 0.15, "linewidth": 0}
         ax.axvspan(clock[count - 1], clock[-1], label="search for a better point", **shade)
     return with_legend(ax)
 
 
-def runs(results: Mapping[str, Result], quantity: str, against: str, ax: Axes | None) -> Axes:
+def runs(
+    results: Mapping[str, Result], quantity: str, against: str, ax: Axes | None, look: Look = PLAIN
+) -> Axes:
     """One quantity for several runs."""
     if quantity not in tuple(_QUANTITIES):
         raise unknown_name("quantity", quantity, _QUANTITIES)
-    curves = {plain(name): _curve(result, quantity, against) for name, result in results.items()}
-    return _draw(curves, against, _QUANTITIES[quantity], ax)
+    curves = {
+        look.named(plain(name)): _curve(result, quantity, against)
+        for name, result in results.items()
+    }
+    return _draw(curves, against, _QUANTITIES[quantity], ax, look)
 
 
 def _curve(result: Result, quantity: str, against: str) -> tuple[Array, Array]:
@@ -106,7 +120,7 @@ def _curve(result: Result, quantity: str, against: str) -> tuple[Array, Array]:
 
 
 def _draw(
-    curves: Mapping[str, tuple[Array, Array]], against: str, label: str, ax: Axes | None
+    curves: Mapping[str, tuple[Array, Array]], against: str, label: str, ax: Axes | None, look: Look
 ) -> Axes:
     ends = [clock[-1] for clock, _ in curves.values() if clock.size]
     if not ends:
@@ -119,7 +133,9 @@ def _draw(
             "markersize": 4.5,
             "markevery": every,
         }
-        ax.plot(clock, figures, label=name, **marks, **line_style(index))
+        style = line_style(index)
+        style["color"] = look.coloured(style["color"])
+        ax.plot(clock, figures, label=name, **marks, **style)
     ax.set(xlabel=against, ylabel=label, yscale="linear" if label == "objective" else "log")
     if max(ends) > _UNEVEN * min(ends):
         ax.set_xscale("log")

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from dcmodel.errors import DCError
 from dcmodel.reporting.tables import one_line
@@ -47,6 +51,50 @@ def plain(text: str) -> str:
     if len(text) > _LONGEST_LABEL:
         text = f"{text[: _LONGEST_LABEL - _LABEL_TAIL - len('...')]}...{text[-_LABEL_TAIL:]}"
     return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def typeset(text: str) -> str:
+    """As `plain`, except that mathematics between dollar signs is typeset, if it can be."""
+    from matplotlib import cbook, mathtext, rcParams
+
+    if text == one_line(text) and cbook.is_math_text(text) and not rcParams["text.usetex"]:
+        with contextlib.suppress(ValueError, RecursionError):
+            mathtext.MathTextParser("path").parse(text)
+            return " " * text.startswith("_") + text
+    return plain(text)
+
+
+@dataclass(frozen=True)
+class Look:
+    """What the user asked of the main thing that a picture draws."""
+
+    color: Any = None
+    label: str | None = None
+    levels: Any = None
+
+    def __post_init__(self) -> None:
+        if self.color is not None:
+            from matplotlib.colors import is_color_like
+
+            if not is_color_like(self.color):
+                raise DCError(f"color must be one of matplotlib's colours, not {self.color!r}.")
+        levels = np.asarray(1 if self.levels is None else self.levels)
+        listed = levels.ndim == 1 and levels.dtype.kind in "iuf" and np.isfinite(levels).all()
+        if not (listed or (levels.ndim == 0 and levels.dtype.kind in "iu" and levels > 0)):
+            raise DCError(f"levels must be a count or a list of numbers, not {self.levels!r}.")
+
+    def coloured(self, default: Any) -> Any:
+        if self.color is None:
+            return default
+        from matplotlib.colors import to_hex
+
+        return to_hex(self.color, keep_alpha=True)
+
+    def named(self, default: str) -> str:
+        return default if self.label is None else typeset(str(self.label))
+
+
+PLAIN = Look()
 
 
 def with_legend(ax: Axes) -> Axes:

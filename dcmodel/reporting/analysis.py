@@ -6,11 +6,16 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from dcmodel.algorithms import Algorithm
 from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.decomposition.tags import constraint_tags, summand_labels
-from dcmodel.dispatch import METHODS, choose
+from dcmodel.dispatch import METHODS, choose, engine_for
 from dcmodel.reporting.tables import Displayed, Table
+from dcmodel.search.one_start import is_discrete, searches_choices
+from dcmodel.settings import Settings
+from dcmodel.translation import convexified
 from dcmodel.translation.sources import Source
 from dcmodel.translation.translator import Translation
 
@@ -75,6 +80,25 @@ class Analysis(Displayed):
         """What the chosen method's theorem promises, and under which assumptions."""
         return METHODS[self.algorithm].guarantee
 
+    @property
+    def engine(self) -> str:
+        """What runs in the method's name by default, as `result.stages` calls it."""
+        return self._engine_of(METHODS[self.algorithm](), Settings())
+
+    def _engine_of(self, method: Algorithm, settings: Settings) -> str:
+        with np.errstate(all="ignore"):
+            if searches_choices(method, settings) and is_discrete(self._problem):
+                return "search for discrete choices"
+            return engine_for(method, self._problem, settings).name
+
+    @cached_property
+    def split(self) -> tuple[Any, Any] | None:
+        """Two convex CVXPY expressions, whose difference is the objective as minimised.
+
+        None if the DC calculus gives no explicit split, as for `sin`.
+        """
+        return convexified.split(self._translation)
+
     @cached_property
     def applicable(self) -> list[str]:
         """The name of every method that can run on the model."""
@@ -95,8 +119,14 @@ class Analysis(Displayed):
         """The analysis with the guarantee, and why each other method was passed over."""
         return _Explanation(self)
 
-    def _tables(self) -> Sequence[Table]:
-        choice = [("algorithm", self.algorithm), ("because", self.reason)]
+    def _tables(
+        self, method: Algorithm | None = None, settings: Settings | None = None
+    ) -> Sequence[Table]:
+        method = method or METHODS[self.algorithm]()
+        reason = self.reason if method.name == self.algorithm else "you chose it"
+        choice = [("algorithm", method.name), ("because", reason)]
+        if (engine := self._engine_of(method, settings or Settings())) != method.name:
+            choice.append(("engine", engine))
         if self._translation.sign < 0:
             choice.append(("note", "roles are those of the negated objective, which is minimised"))
         return Table(self._rows(), ("role", "tag", "term"), True), Table(choice)
@@ -123,6 +153,16 @@ class _Explanation(Displayed):
         analysis = self._analysis
         others = Table(list(analysis.passed_over.items()), ("passed over", "why"))
         return *analysis._tables(), Table([("guarantee", analysis.guarantee)]), others
+
+
+class AnalysisOfARun(Displayed):
+    """The analysis, with the method and the engine that will really run."""
+
+    def __init__(self, analysis: Analysis, method: Algorithm, settings: Settings) -> None:
+        self._analysis, self._method, self._settings = analysis, method, settings
+
+    def _tables(self) -> Sequence[Table]:
+        return self._analysis._tables(self._method, self._settings)
 
 
 def obstacle_text(translation: Translation, problem: Decomposition, method: Algorithm) -> str:

@@ -88,9 +88,19 @@ class Round:
         settings.deadline.check()
         with np.errstate(all="ignore"):
             x = self._proposals.start(index, self._best, settings)
+            drawn = not self._proposals.own
             monitor = Monitor(self._max_iter, watchers, settings.tol)
             outcome = solve_one(
-                Attempt(landscape, self._method, settings, monitor, x, True, self._bar), False
+                Attempt(
+                    landscape,
+                    self._method,
+                    settings,
+                    monitor,
+                    x,
+                    drawn,
+                    self._bar if drawn else math.inf,
+                ),
+                False,
             )
         return Report(index, outcome, monitor.records)
 

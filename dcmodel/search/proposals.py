@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,7 @@ from dcmodel.solving.draws import reflected, scattered
 from dcmodel.solving.start import default_start, fitted, is_inside, moved_inside
 
 FIRST, RANDOM, CONTINUATION, PERTURBATION = "first", "random", "continuation", "perturbation"
+GIVEN = "given"
 # A shallow coordinate search, since there are many starts.
 _CHAINS, _PATIENCE = 2, 4
 _ROWS_PER_VARIABLE = 4
@@ -31,9 +33,12 @@ _RETREATS = (0.5, 0.1, 0.01)  # shares of the way from a known point to a start 
 
 
 class Proposals:
-    """The starts of one search."""
+    """The starts of one search, which are the user's `own` if there are any."""
 
-    def __init__(self, landscape: Landscape, seed: int, accelerate: bool) -> None:
+    def __init__(
+        self, landscape: Landscape, seed: int, accelerate: bool, own: Sequence[Array] = ()
+    ) -> None:
+        self.own = own
         self.landscape, self._seed, self._accelerate = landscape, seed, accelerate
 
     @cached_property
@@ -45,6 +50,8 @@ class Proposals:
 
     def origin_of(self, index: int) -> str:
         """How the start with this index is chosen."""
+        if self.own:
+            return GIVEN
         if index == 0:
             return FIRST
         cycle: tuple[str, ...] = (RANDOM, PERTURBATION)
@@ -54,7 +61,8 @@ class Proposals:
 
     def start(self, index: int, best: Array, settings: Settings) -> Array:
         problem, rng = self.landscape.problem, np.random.default_rng([self._seed, index])
-        origin = self.origin_of(index)
+        if (origin := self.origin_of(index)) == GIVEN:
+            return self.own[index]
         draw = _perturbed if origin == PERTURBATION else _random
         x = _inside(problem, draw(problem, best, rng), best, settings)
         if origin == CONTINUATION and self._continuation:

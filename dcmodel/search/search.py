@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from dcmodel.algorithms import Algorithm
 from dcmodel.escapes.landscape import Landscape
@@ -35,12 +36,13 @@ class Start:
     Attributes:
         index: its number, from 0.
         origin: how it was chosen: "first" (the variables' values, or the default start),
-            "random", "continuation" or "perturbation".
+            "random", "continuation", "perturbation", or "given" for the user's own.
         status: one of CVXPY's status strings; "solver_error" if it raised or was lost.
         value: the objective's value; NaN if it raised or was lost.
         iterations: how many iterates it produced.
         error: the exception's type and message, or an empty string.
         reached_best: whether it ended at the returned value, to within the tolerance.
+        values: each variable's value where it ended; None if it raised or was lost.
     """
 
     index: int
@@ -50,20 +52,28 @@ class Start:
     iterations: int
     error: str = ""
     reached_best: bool = False
+    values: Mapping[Any, Array] | None = field(default=None, compare=False, repr=False)
 
 
 class Search:
     """Keeps the best outcome, and a line on every start. Values are as minimised."""
 
     def __init__(
-        self, landscape: Landscape, method: Algorithm, options: Options, settings: Settings
+        self,
+        landscape: Landscape,
+        method: Algorithm,
+        options: Options,
+        settings: Settings,
+        own: Sequence[Array],
+        values_of: Callable[[Array], Mapping[Any, Array]],
     ) -> None:
         self._landscape, self._method = landscape, method
         self._options, self._settings = options, settings
         self._starts: list[tuple[Start, bool]] = []  # each with whether it ended feasible
         self._stop: Ending | None = None
         self._margin, self._bound = 0.0, -math.inf
-        self._proposals = Proposals(landscape, options.seed, settings.accelerate)
+        self._proposals = Proposals(landscape, options.seed, settings.accelerate, own)
+        self._values_of = values_of
         self.best: Outcome | None = None
         self.records: Sequence[Record] = ()
 
@@ -128,6 +138,8 @@ class Search:
         """Whether the user has stopped the search, or no start could change its answer."""
         if self._stop is not None or self.best is None:
             return self._stop is not None
+        if self._proposals.own:  # each is wanted for its own sake
+            return False
         proved = self.best.run.certificate.kind == "global"
         return proved or self.best.status in (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
@@ -153,7 +165,14 @@ class Search:
         if self.best is None or self._improves(outcome, self.best):
             self.best, self.records = outcome, report.records
             self._margin = self._tolerance(outcome) if self._options.starts > 1 else 0.0
-        start = Start(index, origin, outcome.status, outcome.value, len(report.records))
+        start = Start(
+            index,
+            origin,
+            outcome.status,
+            outcome.value,
+            len(report.records),
+            values=self._values_of(outcome.run.x),
+        )
         self._starts.append((start, self._is_feasible(outcome)))
         if outcome.run.ending in STOPPED_BY_USER:
             self._stop = outcome.run.ending

@@ -6,17 +6,14 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
-from dcmodel.dispatch import BARRIER, engine_for
 from dcmodel.errors import OutOfTime, StepFailed
 from dcmodel.escapes.budget import Budget
 from dcmodel.escapes.surroundings import Surroundings
 from dcmodel.linalg.arrays import Array
 from dcmodel.solving.attempt import Attempt, Event, Step
 from dcmodel.solving.convergence import run_from
-from dcmodel.solving.loop import STOPPED_BY_USER, UNFINISHED, Ending, Run
-from dcmodel.solving.start import default_start, is_inside
+from dcmodel.solving.loop import STOPPED_BY_USER, UNFINISHED, Run
 
-_FRESH_STARTS = 2
 _MOST_ESCAPES = 200
 _MOST_FRUITLESS_EXITS = 3
 
@@ -32,32 +29,6 @@ def _surroundings(attempt: Attempt, budget: Budget | None = None) -> Surrounding
 
 def _may_be_lower(attempt: Attempt) -> bool:
     return attempt.certified and not (attempt.proved or attempt.problem.is_convex)
-
-
-def _jammed_by_chance(attempt: Attempt) -> bool:
-    nobody_chose = attempt.settings.cold and attempt.may_improvise
-    nobody_chose &= engine_for(attempt.method, attempt.problem, attempt.settings) is not BARRIER
-    return nobody_chose and _may_be_lower(attempt) and _surroundings(attempt).is_jammed
-
-
-def _restart(attempt: Attempt) -> None:
-    """Keep the lowest certified run from other default starts."""
-    problem, monitor = attempt.problem, attempt.monitor
-    margin, run = _surroundings(attempt).margin, attempt.run
-    for variant in range(1, _FRESH_STARTS + 1):
-        if not is_inside(problem, x := default_start(problem, variant)):
-            continue
-        run = run_from(attempt, x, attempt.settings, "restart")
-        if run.ending in STOPPED_BY_USER:
-            attempt.reached = replace(attempt.run, ending=run.ending)
-            return
-        if run.ending is Ending.CERTIFIED and run.objective < attempt.run.objective - margin:
-            attempt.reached = run
-            attempt.note(Event.RESTARTED)
-    kept = attempt.run
-    if run is not kept and not monitor.exhausted:  # so the history ends at the answer
-        with monitor.journal.running("restart"):
-            monitor.record(kept.iterate, kept.objective, kept.certificate.infeasibility)
 
 
 def _escape(attempt: Attempt) -> None:
@@ -130,5 +101,4 @@ def _lower_run(attempt: Attempt, exits: Iterator[Array], margin: float) -> tuple
     return None, fruitless > 0
 
 
-RESTART = Step(_jammed_by_chance, _restart)
 ESCAPE = Step(_may_be_lower, _escape)

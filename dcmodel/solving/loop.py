@@ -18,7 +18,14 @@ from dcmodel.certificate.certificate import (
 )
 from dcmodel.certificate.poles import falls_into_pole
 from dcmodel.dispatch import BARRIER, CONVEX, Engine
-from dcmodel.errors import Failure, OutOfTime, ProvedInfeasible, ProvedUnbounded, StepFailed
+from dcmodel.errors import (
+    DCError,
+    Failure,
+    OutOfTime,
+    ProvedInfeasible,
+    ProvedUnbounded,
+    StepFailed,
+)
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import EPSILON, TINY, Array
 from dcmodel.model.model import Multipliers
@@ -170,6 +177,12 @@ class Loop:
         settings.deadline.check()
         iterates = self._engine.iterates(self._algorithm, problem, x, settings)
         for count, iterate in enumerate(iterates, 1):
+            if not isinstance(iterate, Iterate):
+                raise DCError(
+                    f"The method {self._algorithm.name} yielded a bare {type(iterate).__name__}. "
+                    "Yield dcmodel.extend.Iterate(x, residual) instead, where x is the flat point "
+                    "and residual is a number that falls to zero, such as the length of the step."
+                )
             if not np.isfinite(iterate.x).all():
                 raise StepFailed(Failure.OVERFLOW)
             objective, violation = self._measure(iterate)

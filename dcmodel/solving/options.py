@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+import secrets
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dcmodel.errors import DCError, is_number, unknown_name
+from dcmodel.habits import refuse_foreign
 from dcmodel.limits import Deadline
 from dcmodel.settings import Settings
 from dcmodel.subproblems.solvers import check_solver
@@ -20,6 +22,12 @@ _FINEST = 1e-10  # the least tolerance that a small gap asks for
 
 def _is_whole(value: Any, least: int) -> bool:
     return is_number(value) and least <= value < math.inf and value == int(value)
+
+
+def _are_points(value: Any) -> bool:
+    return (
+        isinstance(value, Sequence) and bool(value) and all(isinstance(v, Mapping) for v in value)
+    )
 
 
 def _is_flag(value: Any) -> bool:
@@ -32,8 +40,11 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "tol": (lambda v: is_number(v) and 0 < v < 1, "a number between 0 and 1"),
     "max_iter": (lambda v: v is None or _is_whole(v, 1), "a whole number, 1 or more, or None"),
     "time_limit": (lambda v: v is None or (is_number(v) and v > 0), "seconds above 0, or None"),
-    "starts": (lambda v: _is_whole(v, 1), "a whole number, 1 or more"),
-    "seed": (lambda v: _is_whole(v, 0), "a whole number, 0 or more"),
+    "starts": (
+        lambda v: _is_whole(v, 1) or _are_points(v),
+        "a whole number, 1 or more, or a list of dictionaries from variables to values",
+    ),
+    "seed": (lambda v: v is None or _is_whole(v, 0), "a whole number, 0 or more, or None"),
     "executor": (
         lambda v: v is None or isinstance(v, Executor),
         "a concurrent.futures.Executor (for Dask, client.get_executor()) or None",
@@ -45,24 +56,19 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "gap": (lambda v: v is None or (is_number(v) and 0 < v < math.inf), "above 0, or None"),
     "warm_start": (_is_flag, "True or False"),
 }
-# Options that people bring from CVXPY and SciPy.
-_ELSEWHERE = {
-    "x0": "Set each variable's .value to its start.",
-}
 
 
 def with_keywords(solver: object, options: Any, keywords: Mapping[str, Any]) -> Any:
     """A named solver's options, with the keywords that `solve` does not know, as in CVXPY."""
+    refuse_foreign(keywords)
     for name in keywords:
-        if solver is None or name in _ELSEWHERE:
+        if solver is None:
             raise _unknown_option(name)
     joinable = keywords and (options is None or isinstance(options, Mapping))
     return {**(options or {}), **keywords} if joinable else options
 
 
 def _unknown_option(name: str) -> DCError:
-    if name in _ELSEWHERE:
-        return DCError(f"Unknown option {name!r}. {_ELSEWHERE[name]}")
     nearest = unknown_name("option", name, ("algorithm", *_RULES))
     return DCError(
         f"{nearest} A subproblem solver's own options go in solver_options, or beside solver=."
@@ -84,15 +90,20 @@ class Options:
     verbose: bool
     gap: float | None
     warm_start: bool
+    own_starts: Sequence[Mapping[Any, Any]] = ()  # if `starts` was a list, which it then counts
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            holds, wanted = _RULES[field.name]
-            if not holds(value := getattr(self, field.name)):
-                raise DCError(f"{field.name} must be {wanted}, not {value!r}.")
+        for name, (holds, wanted) in _RULES.items():
+            if not holds(value := getattr(self, name)):
+                raise DCError(f"{name} must be {wanted}, not {value!r}.")
+        given = vars(self)
+        if _are_points(self.starts):
+            given["own_starts"], given["starts"] = given["starts"], len(given["starts"])
+        if self.seed is None:
+            given["seed"] = secrets.randbits(64)
         for name in ("max_iter", "starts", "seed"):
             if getattr(self, name) is not None:
-                vars(self)[name] = int(getattr(self, name))
+                given[name] = int(getattr(self, name))
         if self.solver is not None:
             check_solver(self.solver.upper())
 

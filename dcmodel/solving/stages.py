@@ -14,7 +14,7 @@ from dcmodel.solving import status
 from dcmodel.solving.attempt import Attempt, Event, Note, Step
 from dcmodel.solving.convergence import GO_ON, HANDOVER, METHOD, SOLVE_WHOLE
 from dcmodel.solving.fallbacks import ASK_CVXPY, BEGIN_AFRESH, CLAIM_LESS
-from dcmodel.solving.improvement import ESCAPE, RESTART
+from dcmodel.solving.improvement import ESCAPE
 from dcmodel.solving.journal import Stage
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.probes import PROBE_FOR_ANY, PROBE_LOWER
@@ -52,7 +52,6 @@ STAGES = (
     ASK_CVXPY,  # if a convex model is still unproved, see whether CVXPY does better
     CLAIM_LESS,  # and if it stays so, say that
     PROBE_LOWER,  # if nobody chose the start and barrier steps are cheap, try other starts
-    RESTART,  # if nonconvex rows jammed a default start, try other ones
     ESCAPE,  # move to lower critical points, and say what the last one is
 )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -121,6 +122,19 @@ class Merit:
         # Rows of like size are most likely of one kind, and none should be favoured.
         usual = np.median(penalties)
         return np.where(np.abs(np.log10(penalties / usual)) < 1, usual, penalties)
+
+    def figures(self, here: Visit, step: Step) -> dict[str, Any]:
+        """What the convex-concave procedure used for a step from here, for a callback to see."""
+        model = self.expander.model
+        subtracted = np.maximum(-model.weights, 0.0) * model.curvature.convex
+        subtracted[: model.n] = 0.0
+        found: dict[str, Any] = {"subgradient": here.point.gradient(subtracted)}
+        if self.soft.any():
+            found["penalty"], found["slacks"] = (
+                float(self.penalties[self.soft].max()),
+                step.slacks[self.soft],
+            )
+        return found
 
     def left_violated(self, here: Visit, step: Step) -> Array:
         """The rows that the subproblem chose to violate."""

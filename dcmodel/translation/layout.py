@@ -137,11 +137,15 @@ class Layout:
             stop = self.slots[-1].stop
         self.n = max(stop, 1)
 
-    def read(self, instead: Mapping[Expression, Any] | None = None) -> Array:
-        """The variables' values as x, with NaN where a variable has none."""
+    def read(self, instead: Mapping[Expression, Any] | None = None, current: bool = True) -> Array:
+        """The variables' values as x, with NaN where a variable has none.
+
+        Without `current`, only the values in `instead` count.
+        """
         x, given = np.zeros(self.n), {id(key): value for key, value in (instead or {}).items()}
         for slot in self.slots:
-            slot.read_into(x, given.pop(id(slot.variable), leaf_value(slot.variable)))
+            own = leaf_value(slot.variable) if current else None
+            slot.read_into(x, given.pop(id(slot.variable), own))
         if given:
             raise DCError("A value was given for something that is not a variable of the problem.")
         return x

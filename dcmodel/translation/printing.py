@@ -30,7 +30,7 @@ from dcmodel.translation.tree import ByType, Expression
 WIDTH = 100
 _MOST_NODES = 40
 # How tightly a printed expression binds.
-_SUM, _PRODUCT, _ATOM = 1, 2, 3
+SUM, PRODUCT, ATOM = 1, 2, 3
 Printed = tuple[str, int]
 
 
@@ -38,7 +38,7 @@ class _Printer:
     def __init__(self) -> None:
         self._nodes_left = _MOST_NODES
 
-    def __call__(self, e: Expression, binding: int = _SUM) -> str:
+    def __call__(self, e: Expression, binding: int = SUM) -> str:
         self._nodes_left -= 1
         if self._nodes_left < 0:
             return "..."
@@ -56,7 +56,7 @@ class _Printer:
     def call(self, name: str, e: Expression, *extra: str, count: int | None = None) -> Printed:
         axis = getattr(e, "axis", None)
         parts = [*self.each(e.args[:count]), *extra, *[f"axis={axis}"] * (axis is not None)]
-        return f"{name}({', '.join(parts)})", _ATOM
+        return f"{name}({', '.join(parts)})", ATOM
 
 
 def describe(expression: Expression) -> str:
@@ -78,28 +78,28 @@ def describe_data(data: Any) -> str:
 
 
 def _constant(show: _Printer, e: Expression) -> Printed:
-    return e._name or describe_data(e.value), _ATOM
+    return e._name or describe_data(e.value), ATOM
 
 
 def _sum(show: _Printer, e: Expression) -> Printed:
     first, *rest = show.each(e.args)
-    return first + "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in rest), _SUM
+    return first + "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in rest), SUM
 
 
-def _infix(symbol: str, right: int = _PRODUCT) -> Callable[[_Printer, Expression], Printed]:
+def _infix(symbol: str, right: int = PRODUCT) -> Callable[[_Printer, Expression], Printed]:
     return lambda show, e: (
-        f"{show(e.args[0], _PRODUCT)} {symbol} {show(e.args[1], right)}",
-        _PRODUCT,
+        f"{show(e.args[0], PRODUCT)} {symbol} {show(e.args[1], right)}",
+        PRODUCT,
     )
 
 
 def _relation(symbol: str) -> Callable[[_Printer, Expression], Printed]:
-    return lambda show, c: (f" {symbol} ".join([*show.each(c.args), "0"][:2]), _SUM)
+    return lambda show, c: (f" {symbol} ".join([*show.each(c.args), "0"][:2]), SUM)
 
 
-def _key(key: Any) -> str:
+def key_text(key: Any) -> str:
     if isinstance(key, tuple):
-        return ", ".join(map(_key, key))
+        return ", ".join(map(key_text, key))
     if isinstance(key, slice):
         ends = (key.start, key.stop) + (() if key.step is None else (key.step,))
         return ":".join("" if end is None else str(end) for end in ends)
@@ -127,7 +127,7 @@ def _reshape(show: _Printer, e: Expression) -> Printed:
 
 
 def _invisible(show: _Printer, e: Expression) -> Printed:
-    return show(e.args[0], _PRODUCT), _PRODUCT
+    return show(e.args[0], PRODUCT), PRODUCT
 
 
 def _by_class(show: _Printer, e: Expression) -> Printed:
@@ -138,18 +138,18 @@ def _by_class(show: _Printer, e: Expression) -> Printed:
 _FORMATS: ByType[Callable[[_Printer, Expression], Printed]] = ByType(
     {
         cp.Constant: _constant,
-        Leaf: lambda show, e: (e.name(), _ATOM),
+        Leaf: lambda show, e: (e.name(), ATOM),
         AddExpression: _sum,
         NegExpression: lambda show, e: (
-            f"-{show(e.args[0], _PRODUCT)}".removeprefix("--"),
-            _PRODUCT,
+            f"-{show(e.args[0], PRODUCT)}".removeprefix("--"),
+            PRODUCT,
         ),
         operators.multiply: _infix("*"),
         operators.MulExpression: _infix("@"),
-        operators.DivExpression: _infix("/", right=_ATOM),
-        index: lambda show, e: (f"{show(e.args[0], _ATOM)}[{_key(e._orig_key)}]", _ATOM),
-        special_index: lambda show, e: (f"{show(e.args[0], _ATOM)}[{_key(e.key)}]", _ATOM),
-        cp.transpose: lambda show, e: (f"{show(e.args[0], _ATOM)}.T", _ATOM),
+        operators.DivExpression: _infix("/", right=ATOM),
+        index: lambda show, e: (f"{show(e.args[0], ATOM)}[{key_text(e._orig_key)}]", ATOM),
+        special_index: lambda show, e: (f"{show(e.args[0], ATOM)}[{key_text(e.key)}]", ATOM),
+        cp.transpose: lambda show, e: (f"{show(e.args[0], ATOM)}.T", ATOM),
         cp.reshape: _reshape,
         Promote: _invisible,
         cp.broadcast_to: _invisible,
@@ -163,8 +163,8 @@ _FORMATS: ByType[Callable[[_Printer, Expression], Printed]] = ByType(
         QuadForm: lambda show, e: show.call("quad_form", e),
         GeoMean: lambda show, e: show.call("geo_mean", e),
         MatrixFrac: lambda show, e: show.call("matrix_frac", e),
-        cp.perspective: lambda show, e: (f"perspective({show(e.f)}, {show(e.args[0])})", _ATOM),
-        PartialProblem: lambda show, e: (f"partial_optimize({show(e.args[0].objective)})", _ATOM),
+        cp.perspective: lambda show, e: (f"perspective({show(e.f)}, {show(e.args[0])})", ATOM),
+        PartialProblem: lambda show, e: (f"partial_optimize({show(e.args[0].objective)})", ATOM),
         Penalty: lambda show, e: show.call(e.family, e),
         CustomAtom: lambda show, e: show.call(e.title, e),
         Inequality: _relation("<="),

@@ -12,7 +12,8 @@ from dcmodel.translation.tree import Expression
 class Source:
     """A term or constraint as the user would write it. Nothing is built until it is asked for.
 
-    `rule` names the DC rules used on it, if any.
+    `rule` names the DC rules used on it, if any. `whole` builds the term before any split, and is
+    None for the second part of one.
     """
 
     def __init__(
@@ -22,6 +23,7 @@ class Source:
         text: Callable[[], str] | None = None,
     ) -> None:
         self._build, self._rule, self._text = build, rule, text
+        self.whole: Callable[[], Expression] | None = build
 
     @cached_property
     def expression(self) -> Expression:

@@ -1,4 +1,4 @@
-"""ForwardBackward the objective into terms, through sums, negations and constant factors."""
+"""Split the objective into terms, through sums, negations and constant factors."""
 
 from __future__ import annotations
 
@@ -166,8 +166,10 @@ def _summands(term: _Term, value: Value) -> list[tuple[Form, Source]]:
         form = _weighted_form(value.form, weight)
         return [(form, Source(partial(_weighted, weight, e), rule))]
     convex = Source(partial(_convex_part, weight, split.convex_expression), rule)
+    convex.whole = partial(_weighted, weight, e)
     text = partial(_rest_text, split.rest_name, weight, e)
     rest = Source(partial(_rest, weight, e, split.convex_expression), rule, text=text)
+    rest.whole = None
     return [
         (_weighted_form(split.convex, weight), convex),
         (_weighted_form(split.rest, weight), rest),

@@ -101,7 +101,7 @@ def test_duals_are_right_beside_a_term_that_is_fitted_exactly(seed, linked):
 def test_a_huge_factor_does_not_excuse_a_violated_product():
     x = cp.Variable(3, nonneg=True, value=np.array([1e-8, 1e-8, 0.99e16]))
     problem = dc.Problem(dc.Minimize(0), [cp.prod(x) == 1])
-    problem.solve(max_iter=1)
+    problem.solve(max_iter=1, solver="CLARABEL")
     assert problem.result.certificate.infeasibility >= abs(np.prod(x.value) - 1) / 10
 
 

@@ -10,6 +10,7 @@ import dcmodel as dc
 PACKAGE = Path(dc.__file__).parent
 LAYERS = [
     "errors",
+    "habits",
     "limits",
     "linalg",
     "kernels",

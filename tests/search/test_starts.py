@@ -108,7 +108,8 @@ def test_a_feasible_start_beats_an_infeasible_one():
     constraint = cp.power(x, 4) - 2 * cp.square(x) + x + 1.5 <= 0
     roots = np.roots([1, 0, -2, 1, 1.5])
     problem = dc.Problem(dc.Maximize(x), [constraint])
-    assert problem.solve(starts=12) == pytest.approx(roots[roots.imag == 0].real.max(), rel=1e-5)
+    value = problem.solve(starts=12, solver="CLARABEL")  # barrier steps would cross to the root
+    assert value == pytest.approx(roots[roots.imag == 0].real.max(), rel=1e-5)
     assert problem.result.starts[0].status == "infeasible_inaccurate"
 
 

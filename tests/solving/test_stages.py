@@ -44,8 +44,10 @@ def test_the_solver_is_named(solver):
     if solver and solver not in cp.installed_solvers():
         pytest.skip("not installed")
     x = cp.Variable(2)
-    problem = dc.Problem(dc.Minimize(cp.sum_squares(x - [0.3, 0.4])), [cp.norm(x) >= 2])
-    problem.solve(solver=solver)
+    problem = dc.Problem(
+        dc.Minimize(cp.norm1(x - [0.3, 0.4]) - cp.norm2(x) / 2), [x[0] <= x[1], cp.norm2(x) <= 2]
+    )
+    problem.solve("prox_linear", solver=solver)
     first = problem.result.stages[0]
     assert (first.name, first.solver) == ("conic engine", solver or "CLARABEL")
 

@@ -161,11 +161,10 @@ REFUSALS = {
     "infinite term": (lambda x: cp.norm(x) + np.inf, "infinite"),
     "zero divisor": (lambda x: cp.norm(x) / cp.Parameter(value=0.0), "zero"),
     "unset parameter": (lambda x: cp.Parameter(name="gamma") * cp.norm(x), "gamma.*no value"),
-    "integer": (lambda x: cp.norm(x - cp.Variable(4, name="k", integer=True)), "k is integer"),
     "boolean": (lambda x: cp.Variable(name="on", boolean=True), "on is boolean"),
     "not DC": (lambda x: cp.norm(x) + cp.square(cp.ceil(x[0])), r"^`ceil\(x\[0\]\)`"),
     "kinks in kinks": (lambda x: 1 + cp.dotsort(cp.abs(x), [1, -1]), "^`dotsort.*t == argument"),
-    "wide diagonal": (lambda x: cp.norm(cp.diag(cp.Variable(100_000)), "fro"), "diag.*limit"),
+    "wide diagonal": (lambda x: cp.norm(cp.diag(cp.Variable(100_000)), "fro"), "over the limit"),
 }
 
 

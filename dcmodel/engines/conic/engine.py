@@ -11,7 +11,6 @@ from itertools import islice
 import numpy as np
 
 from dcmodel.decomposition.parts import Decomposition
-from dcmodel.engines.conic.boundary import approach_boundary
 from dcmodel.engines.conic.sequential import Descent, Schedule
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.linalg.arrays import Array, generic_vector, largest
@@ -45,12 +44,7 @@ def staged_descent(
         needed = _WARM_HEADROOM * largest(known / merit.balanced_penalties(merit.at(x)))
         gentle = replace(schedule, strength=np.fmax(needed, schedule.strength))
     elif curved and infeasibility(model, model.graph.at(x)) > _NEAR:
-        automatic = schedule == Schedule()
-        reached = (yield from approach_boundary(problem, x, settings)) if automatic else None
-        if reached is None:
-            start, gentle = yield from _approach(problem, x, settings, schedule, horizon)
-        else:
-            start, gentle = reached, replace(schedule, strength=_HOLD)
+        start, gentle = yield from _approach(problem, x, settings, schedule, horizon)
     elif curved:
         gentle = replace(schedule, strength=_FIRM)
     end = yield from _watched(problem, Descent(merit, gentle), start, horizon)

@@ -134,6 +134,7 @@ class Descent:
                 residual,
                 here.objective,
                 step.multipliers,
+                auxiliary=self.merit.figures(before, step),
                 infeasibility=infeasible,
                 passes=_SOLVES_PER_STEP * SUBPROBLEM,
             )
