@@ -26,6 +26,7 @@ _WEAK, _NEARLY_LOCAL, _LOCAL = 1e-5, 1e-2, 1.0
 # (zoom, penalty on the nonconvex rows). Each gives an upper bound on the gap; the first is the
 # best scaled, and the others are tried if it is loose.
 _ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
+_MOST_INFLATION, _LEAST_SHARE = 10.0, 1e-4  # of the terms at the point, and of their variation
 _OVER_THE_MULTIPLIERS = 10  # so that a penalty is exact
 # A decrease this many times the tolerance, and the solver's error, needs no second opinion.
 _CLEAR_OF_TOL, _CLEAR_OF_ERROR = 100, 10
@@ -74,13 +75,21 @@ def multiplier_gap(problem: Decomposition, x: Array, multipliers: Multipliers) -
 
 
 def _scale(model: Model, point: Point, sizes: Sizes) -> float:
-    """Far out along a valley, x's own size would excuse any gap."""
-    most = LOOSE * natural_sizes(model)
-    if (sizes.x <= most).all():
-        return sizes.objective
-    nearer = Sizes(model, model.graph.at(np.clip(point.x, -most, most))).objective
-    terms = float(np.fmax(nearer, np.abs(model.weights) @ np.abs(point.z)))
-    return min(sizes.objective, Sizes(model, point, np.fmin(sizes.x, most)).objective, terms)
+    """The objective's size. Offsets, near-dependent columns and idle terms inflate what it varies
+    by, so that counts only so far. Far out along a valley, x's own size would excuse any gap."""
+    scale, most, n = sizes.objective, LOOSE * natural_sizes(model), model.n
+    terms = float(
+        np.abs(model.weights[n:]) @ np.abs(point.z[n:])
+        + np.abs(model.weights[:n]) @ np.abs(point.x)
+    )
+    if (sizes.x > most).any():
+        nearer = Sizes(model, model.graph.at(np.clip(point.x, -most, most))).objective
+        scale = min(
+            scale,
+            Sizes(model, point, np.fmin(sizes.x, most)).objective,
+            float(np.fmax(nearer, terms)),
+        )
+    return min(scale, max(_MOST_INFLATION * terms, _LEAST_SHARE * scale))
 
 
 def _gap(

@@ -33,23 +33,20 @@ def relative_violations(model: Model, point: Point) -> Array:
 
 
 def _sizes_by_slopes(model: Model, point: Point, sizes: Sizes) -> Array | float:
-    """Far out, a limit on the scale of each row that compares such an atom with a constant.
+    """A limit on the scale of each row that compares such an atom with a constant.
 
-    The floor under a tiny factor, times a huge one, would excuse any violation. So would the
-    size of an entry that a minimum or a maximum passes over.
+    The size of an entry that a minimum or a maximum passes over would excuse any violation. Far
+    out, so would the floor under any atom.
     """
-    nodes = [
-        (index, node)
-        for index, node in enumerate(model.graph.nodes)
-        if (not node.kernel.convex and node.width > 1)
-        or (node.kernel.polyhedral and node.arg.level)
-    ]
     far = (np.abs(point.x) > LOOSE * natural_sizes(model)).any()
-    if not (nodes := [pair for pair in nodes if far or pair[1].kernel.polyhedral]):
+    every = enumerate(model.graph.nodes)
+    if not (nodes := [(i, n) for i, n in every if far or (n.kernel.polyhedral and n.arg.level)]):
         return np.inf
     terms, marks = np.abs(point.z) if far else sizes.z.copy(), np.zeros(point.z.size)
     for index, node in nodes:
         terms[node.outputs] = np.abs(point.kernel_gradient(index) * point.args[index]).sum(axis=1)
+        if node.kernel.degree is None:
+            terms[node.outputs] += np.abs(point.z[node.outputs])
         marks[node.outputs] = 1.0
     rows = Form.stack([model.inequalities.form, model.equalities.form])
     limited = (rows.linear.row_squares(marks) > 0) & (rows.offset != 0)

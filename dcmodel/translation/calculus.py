@@ -273,7 +273,7 @@ def _log_of_size(e: Expression, pair: Pair) -> Pair:
     return _spread(Pair(sizes[0] / length + np.log(length), rest / length), e)
 
 
-_TABLE: dict[type, Callable[..., Pair]] = {
+_TABLE: dict[type, Any] = {
     AddExpression: lambda e, *args: _spread(summed(args), e),
     NegExpression: lambda e, pair: pair.negated(),
     cp.multiply: _product,

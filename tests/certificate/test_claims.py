@@ -110,7 +110,7 @@ def test_the_gap_is_at_least_the_error_at_a_point_in_a_valley():
     x = np.r_[0.0, np.polyfit(YEAR, TREND, 2)]
     value, best = problem.model.value(x), np.linalg.lstsq(np.vander(CENTRED, 4), TREND)[1][0]
     with np.errstate(all="ignore"):
-        gap, _ = value_gap(problem, x, problem.model.no_multipliers(), 1e-6)
+        gap, *_ = value_gap(problem, x, problem.model.no_multipliers(), 1e-6)
     assert gap.everywhere >= (value - best) / value * 0.999 > 0.1
 
 

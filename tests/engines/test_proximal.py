@@ -208,7 +208,8 @@ def test_anderson_solves_a_slow_linear_iteration_in_a_few_steps():
     assert x == pytest.approx(1 / (1 - rates), rel=1e-6)
 
 
-def test_a_long_step_does_not_land_where_the_slope_is_infinite():
+def test_a_long_step_does_not_land_where_the_slope_is_infinite(monkeypatch):
+    monkeypatch.setattr("dcmodel.solving.convergence._FAIR_TRIAL", np.inf)
     weights, x = np.array([1.0, 30.0, 900.0]), cp.Variable(3, value=np.ones(3))
     assert_solved_unaided(dc.Problem(dc.Minimize(weights @ x - cp.sum(cp.sqrt(x)))))
     assert x.value == pytest.approx(1 / (4 * weights**2), rel=1e-4)

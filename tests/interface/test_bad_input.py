@@ -163,7 +163,9 @@ def test_by_default_such_a_step_avoids_clarabel(monkeypatch):
     ("options", "words"),
     [
         ({"algorithm": cp.CLARABEL}, "solver='CLARABEL'"),
-        ({"warm_start": True}, "variables' values"),
+        ({"k_ccp": 3}, "Write starts="),
+        ({"max_slack": 1e-3, "solver": "SCS"}, "dccp's.*tol"),
+        ({"method": "dccp"}, "algorithm="),
         ({"x0": np.ones(8)}, r"\.value"),
         ({"eps": 1e-4}, "go in solver_options"),
     ],

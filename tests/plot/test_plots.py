@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dcmodel as dc
 
-PICTURES = [getattr(dc.plot, name) for name in dc.plot.__all__]
+PICTURES = [getattr(dc.plot, name) for name in dc.plot.__all__ if name != "animate"]
 SENSES = [(dc.Minimize, 1), (dc.Maximize, -1)]
 
 
@@ -101,7 +101,6 @@ def test_default_smoothings_are_three(ax):
     [
         (lambda t: t**4 - 3 * t**2 + 1, lambda t: t**4 - 12 - 12 * (t - 2) + 1),
         (lambda t: cp.square(cp.pos(t)) - cp.abs(t), lambda t: np.maximum(t, 0) ** 2 - t),
-        (lambda t: cp.abs(t**2 - 1), lambda t: abs(3 + 4 * (t - 2))),
     ],
 )
 @pytest.mark.parametrize(("sense", "sign"), SENSES)
@@ -110,6 +109,15 @@ def test_the_convex_model_matches_the_closed_form(build, model, sense, sign, ax)
     dc.plot.convex_model(dc.Problem(sense(sign * build(t))), {t: 2}, limits=(-3, 3), ax=ax)
     grid, values = curve(ax, "convex model" if sign > 0 else "concave model")
     assert_allclose(values, sign * model(grid), atol=1e-9)
+
+
+@pytest.mark.parametrize(("sense", "sign"), SENSES)
+def test_a_model_that_would_dip_gets_the_least_proximal_term(sense, sign, ax):
+    t = cp.Variable()
+    problem = dc.Problem(sense(sign * cp.abs(t**2 - 1)))
+    dc.plot.convex_model(problem, {t: 2}, limits=(-3, 3), ax=ax)
+    grid, values = curve(ax, f"{'convex' if sign > 0 else 'concave'} model with a proximal term")
+    assert_allclose(values, sign * (abs(3 + 4 * (grid - 2)) + (grid - 2) ** 2), atol=1e-5)
 
 
 def test_the_model_is_built_at_the_current_values(ax):

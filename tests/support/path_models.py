@@ -48,7 +48,8 @@ PATHS = {
         8,
         lambda x: (fit(x) + cp.norm_inf(A @ x) - 0.1 * cp.norm2(x), [A[:3] @ x <= -0.5]),
     ),
-    "ccp": Path("ccp", 8, lambda x: (cp.sum_squares(x - CENTRE), [cp.norm(x) >= 6])),
+    "ccp": Path("ccp", 8, lambda x: (cp.sum_squares(x - CENTRE), [cp.norm1(x) == 9 + x[0]])),
+    "barrier": Path("ccp", 8, lambda x: (cp.sum_squares(x - CENTRE), [cp.norm(x) >= 6])),
 }
 
 

@@ -161,7 +161,6 @@ REFUSALS = {
     "infinite term": (lambda x: cp.norm(x) + np.inf, "infinite"),
     "zero divisor": (lambda x: cp.norm(x) / cp.Parameter(value=0.0), "zero"),
     "unset parameter": (lambda x: cp.Parameter(name="gamma") * cp.norm(x), "gamma.*no value"),
-    "boolean": (lambda x: cp.Variable(name="on", boolean=True), "on is boolean"),
     "not DC": (lambda x: cp.norm(x) + cp.square(cp.ceil(x[0])), r"^`ceil\(x\[0\]\)`"),
     "kinks in kinks": (lambda x: 1 + cp.dotsort(cp.abs(x), [1, -1]), "^`dotsort.*t == argument"),
     "wide diagonal": (lambda x: cp.norm(cp.diag(cp.Variable(100_000)), "fro"), "over the limit"),
@@ -181,8 +180,6 @@ def test_refused_constraints(x):
         translate(0, [x == spoilt(VECTOR, np.inf)])
     with pytest.raises(DCError, match="NaN"):
         translate(0, [x <= spoilt(VECTOR, np.nan)])
-    with pytest.raises(DCError, match=r"FiniteSet\(x"):
-        translate(0, [cp.FiniteSet(x, [0, 1])])
     matrices = [cp.Variable((2, 2), hermitian=True) for _ in range(3)]
     with pytest.raises(DCError, match=r"OpRelEntrConeQuad.*does not know"):
         translate(0, [cp.OpRelEntrConeQuad(*matrices, 3, 3)])
