@@ -92,7 +92,7 @@ def phase_retrieval(seed):
 
 
 def total_variation(seed):
-    """Anisotropic less isotropic total variation, where every step is a conic solve."""
+    """Anisotropic less isotropic total variation, against DCA on Clarabel."""
     image = 0.15 * np.random.default_rng(seed).standard_normal((48, 48))
     image[6:26, 8:38] += 1
 
@@ -117,3 +117,25 @@ def total_variation(seed):
         return U.value
 
     return Race(ours, dca, lambda U: model(U)[-1].value)
+
+
+def charges(seed):
+    """Forty charges that repel each other on a sphere, against CVXPY's nlp=True."""
+    start, (i, j) = np.random.default_rng(seed).standard_normal((40, 3)), np.triu_indices(40, 1)
+
+    def model():
+        X = cp.Variable((40, 3), value=start)
+        energy = cp.sum(cp.power(cp.sum(cp.square(X[i] - X[j]), axis=1), -0.5))
+        return X, energy, [cp.sum(cp.square(X), axis=1) == 1]
+
+    def ours():
+        X, cost, constraints = model()
+        solved(cost, constraints)
+        return X.value
+
+    def ipopt():
+        X, cost, constraints = model()
+        cp.Problem(cp.Minimize(cost), constraints).solve(nlp=True, print_level=0, sb="yes")
+        return X.value
+
+    return Race(ours, ipopt, lambda X: np.sum(1 / np.linalg.norm(X[i] - X[j], axis=1)))

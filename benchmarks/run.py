@@ -6,6 +6,8 @@ import warnings
 from functools import partial
 
 import against_dccp
+import applications
+import choices
 import constrained_races as constrained
 import dense_programs
 import scale
@@ -26,20 +28,29 @@ RACES = [
     ("indefinite QP, IPOPT", constrained.indefinite_qp, 2),
     ("phase retrieval, CVXPY prox-linear", constrained.phase_retrieval, 10),
     ("total variation, CVXPY DCA", constrained.total_variation, None),
+    ("40 charges on a sphere, IPOPT", constrained.charges, None),
     ("30 weights re-solved, 30 cold solves", sparse.parameter_path, 3),
     ("10 variables, CVXPY lasso", sparse.ten_variables, 1),
 ]
+APPLICATIONS = [
+    ("change points, ADMM", applications.change_points, None),
+    ("median regression with MCP, ADMM", applications.median_regression, None),
+    ("nonnegative factors, column updates", applications.topics, None),
+    ("k-means, Lloyd", applications.clusters, None),
+]
 
 
-def races(seed, only=""):
+def races(seed, only="", table=RACES):
     print(HEADER)
-    met = [report(name, race(seed), aim) for name, race, aim in RACES if only in name]
+    met = [report(name, race(seed), aim) for name, race, aim in table if only in name]
     return all(met)
 
 
 def main():
     groups = {
         "races": races,
+        "applications": partial(races, table=APPLICATIONS),
+        "choices": choices.main,
         "dccp": against_dccp.main,
         "scale": scale.main,
         "qp": dense_programs.main,
@@ -51,7 +62,7 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     if args.only:
-        return int(not races(args.seed, args.only))
+        return int(not races(args.seed, args.only, RACES + APPLICATIONS))
     met = [run(args.seed) for name, run in groups.items() if args.group in (None, name)]
     return int(not all(met))
 

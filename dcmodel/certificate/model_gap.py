@@ -21,8 +21,8 @@ from dcmodel.subproblems.local import LocalModel
 from dcmodel.subproblems.merit import Merit, metric_of
 
 # A model that lies above the function is trusted far away. Any other has lost its curvature,
-# and is trusted for a move of about the size of x.
-_WEAK, _NEARLY_LOCAL, _LOCAL = 1e-5, 1e-2, 1.0
+# and is trusted for a move of about ten times the size of x.
+_WEAK, _LOCAL = 1e-5, 1e-2
 # (zoom, penalty on the nonconvex rows). Each gives an upper bound on the gap; the first is the
 # best scaled, and the others are tried if it is loose.
 _ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
@@ -69,9 +69,10 @@ def multiplier_gap(problem: Decomposition, x: Array, multipliers: Multipliers) -
     curved = (model.weights > 0) & ~model.curvature.convex & ~model.curvature.rough
     added = problem.composite & (model.weights > 0)
     local = curved.any() or (added.any() and (added & problem.over_smooth_maps).any())
-    weight = _NEARLY_LOCAL if local or not problem.has_convex_constraints else _WEAK
+    weight = _LOCAL if local or not problem.has_convex_constraints else _WEAK
+    sizes.objective = _scale(model, point, sizes)
     decrease = minorant.decrease(weight * metric_of(model, sizes, problem.units))
-    return max(decrease + 2 * minorant.priced_violation, 0.0) / _scale(model, point, sizes)
+    return max(decrease + 2 * minorant.priced_violation, 0.0) / sizes.objective
 
 
 def _scale(model: Model, point: Point, sizes: Sizes) -> float:
@@ -107,7 +108,8 @@ def _gap(
     for zoom, strength in _ATTEMPTS:
         merit.penalties[merit.soft] = np.fmax(strength * scale / here.row_sizes, hinted)[merit.soft]
         local = LocalModel(merit.expander, point, here.sizes, zoom)
-        terms = merit.terms(local, (_WEAK if local.expansion.majorises else _LOCAL) * here.metric)
+        weight = (_WEAK if local.expansion.majorises else _LOCAL) * scale / here.sizes.objective
+        terms = merit.terms(local, weight * here.metric)
         assert terms.values is not None
         equalities = merit.expander.origin >= problem.model.inequalities.size
         met = np.where(equalities, 0.0, np.minimum(terms.values, 0.0))

@@ -22,7 +22,8 @@ _TENURE, _TENURE_SHARE = (
     (2, 8),
     0.1,
 )  # steps for which a variable rests: a draw, plus a share of all
-_DEARER, _CHEAPER = 1.25, 0.9  # on a row's price, after a step that breaks it and one that does not
+_DEARER, _CHEAPER = 1.1, 0.9  # on a row's price, after a step that breaks it and one that does not
+_EASING = 0.99  # on the price of a row that holds while others do not
 _ROUNDING = 1e-10
 
 
@@ -90,7 +91,9 @@ def tabu_search(
             rng.integers(*_TENURE) + _TENURE_SHARE * size, size / 2
         )
         prices = prices * np.where(
-            broken[:, chosen] > _ROUNDING * spans, _DEARER, _CHEAPER ** (feasible[chosen] or 0.1)
+            broken[:, chosen] > _ROUNDING * spans,
+            _DEARER,
+            _CHEAPER if feasible[chosen] else _EASING,
         )
         if record[chosen]:
             best, least, idle = pattern, costs[chosen], 0

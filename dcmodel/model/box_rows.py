@@ -5,15 +5,28 @@ from __future__ import annotations
 import numpy as np
 
 from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.maps import Block
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.model import Model
+
+_ROUNDING = 1e-12
 
 
 def box_entries(model: Model) -> Triples:
     rows = model.inequalities
-    entries = Triples(*rows.form.linear.triples())
+    if isinstance(linear := rows.form.linear, Block) and linear.matrix.is_implicit:
+        # Such a map may be too large to write out, but its rows on one variable are not.
+        marks = 1.0 + np.arange(model.graph.size)
+        sums = [linear.row_squares(marks**power) for power in range(3)]
+        alone = np.flatnonzero(sums[0] * sums[2] - sums[1] ** 2 <= _ROUNDING * sums[1] ** 2)
+        found = Triples(*linear.take(alone).triples())
+        return _alone(model, found._replace(rows=alone[found.rows]))
+    return _alone(model, Triples(*linear.triples()))
+
+
+def _alone(model: Model, entries: Triples) -> Triples:
     entries = entries.where(entries.values != 0)
-    alone = np.bincount(entries.rows, minlength=rows.size)[entries.rows] == 1
+    alone = np.bincount(entries.rows, minlength=model.inequalities.size)[entries.rows] == 1
     return entries.where(alone & (entries.cols < model.n))
 
 

@@ -14,10 +14,18 @@ from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Node
 
 Interval = tuple[Array, Array]
+_MOST_ENTRIES = 5e6
 _CURVE_RANGES = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "tanh": (-1.0, 1.0), "normcdf": (0.0, 1.0)}
 
 
+def is_too_large(form: Form) -> bool:
+    """To be written out entry by entry, so that nothing is learnt from it."""
+    return form.linear.entries > _MOST_ENTRIES
+
+
 def form_range(form: Form, z: Interval) -> Interval:
+    if is_too_large(form):
+        return np.full(form.size, -np.inf), np.full(form.size, np.inf)
     rows, cols, values = form.linear.triples()
     used = values != 0
     ends = [values[used] * end[cols[used]] for end in z]

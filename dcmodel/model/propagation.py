@@ -6,7 +6,14 @@ import numpy as np
 
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.forms import Form
-from dcmodel.model.intervals import Interval, argument_range, form_range, least_value, output_range
+from dcmodel.model.intervals import (
+    Interval,
+    argument_range,
+    form_range,
+    is_too_large,
+    least_value,
+    output_range,
+)
 from dcmodel.model.model import Model
 
 _ROUNDS, _SETTLED = 12, 1e-3  # a round that moves no bound by this share of it is the last
@@ -42,6 +49,8 @@ def has_a_floor(model: Model) -> bool:
 
 def _narrow(form: Form, allowed: Interval, z: Interval) -> None:
     """Bound each entry that a row reads by what the row's other entries can add up to."""
+    if is_too_large(form):
+        return
     rows, cols, values = form.linear.triples()
     rows, cols, values = (each[values != 0] for each in (rows, cols, values))
     for sign, limits in ((1.0, allowed[1]), (-1.0, allowed[0])):

@@ -124,7 +124,8 @@ def _product(show: _Typesetter, e: Expression) -> Printed:
 def _call(show: _Typesetter, e: Expression) -> Printed:
     """By the name, and with the further arguments, that it has in plain text."""
     name = re.match(r"\w*", describe(e))
-    parts = show.each(e.args) + [_number(e.k)] * hasattr(e, "k") * (not isinstance(e, AffAtom))
+    parts = show.each(e.args)
+    parts += [_number(e.k)] if hasattr(e, "k") and not isinstance(e, AffAtom) else []
     parts += [rf"\mathrm{{axis}} = {e.axis}"] if getattr(e, "axis", None) is not None else []
     title = _escaped(getattr(e, "title", None) or (name and name[0]) or type(e).__name__)
     return rf"\operatorname{{{title}}}\left({', '.join(parts)}\right)", ATOM

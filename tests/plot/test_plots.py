@@ -290,3 +290,54 @@ def test_one_failure_does_not_lose_the_others():
 def test_an_interrupt_ends_a_comparison():
     comparison = dc.compare(wells()[0], ["dca", Broken(KeyboardInterrupt), "gd"])
     assert "dca" in comparison and "gd" not in comparison
+
+
+@pytest.mark.parametrize("picture", PICTURES)
+@pytest.mark.parametrize("model", [wells, on_a_line])
+def test_a_picture_takes_a_colour_and_a_label(picture, model, ax):
+    problem, _ = model()
+    problem.solve()
+    picture(
+        problem,
+        ax=ax,
+        color="lime",
+        label="mine",
+        **({"mu": 0.2} if picture is dc.plot.envelope else {}),
+    )
+    mine = [h for h, name in zip(*ax.get_legend_handles_labels(), strict=True) if "mine" in name]
+    colours = [h.get_color() if hasattr(h, "get_color") else h.get_facecolor() for h in mine]
+    assert colours and all(mpl.colors.to_hex(np.squeeze(c).tolist()) == "#00ff00" for c in colours)
+
+
+def test_contour_levels(ax):
+    dc.plot.objective(on_a_line()[0], levels=[1, 2.5], limits=(-3, 3), ax=ax)
+    assert ax.collections[0].levels.tolist() == [1, 2.5]
+
+
+@pytest.mark.parametrize("cost", [cp.sum_squares, lambda x: cp.norm1(x) - 9 * cp.sum(x)])
+@pytest.mark.parametrize("size", [1, 2])
+def test_an_envelope_far_from_its_objective_is_in_view(cost, size, ax):
+    x = cp.Variable(size)
+    dc.plot.envelope(
+        dc.Problem(dc.Minimize(cost(x)), [x >= 40, x <= 41]), 1, limits=(40, 41), ax=ax
+    )
+    if size == 2:
+        assert any(len(path.vertices) for path in ax.collections[-1].get_paths())
+    else:
+        _, values = curve(ax, "μ = 1")
+        assert ax.get_ylim()[0] <= values.min() <= ax.get_ylim()[1]
+
+
+@pytest.mark.parametrize(("name", "shown"), [("$x_1$", "$x_1$"), (r"$\nosuch$", r"\$\nosuch\$")])
+def test_an_axis_typesets_a_name_if_it_can(name, shown, ax):
+    dc.plot.objective(dc.Problem(dc.Minimize(cp.square(cp.Variable(name=name)))), ax=ax)
+    ax.figure.draw_without_rendering()
+    assert ax.get_xlabel() == shown
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_an_animation_has_a_frame_for_each_step(size, ax):
+    x = cp.Variable(size, value=np.full(size, 0.3))
+    problem = dc.Problem(dc.Minimize(cp.sum(x**4 - 3 * x**2 - x)))
+    problem.solve("dca", False, max_iter=3)
+    assert dc.plot.animate(problem, ax=ax).to_jshtml().count("data:image/png") == 3 + (size < 3)

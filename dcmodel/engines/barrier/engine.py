@@ -34,6 +34,7 @@ _SETTLED = 1e-3  # the error at which those are looked at
 _LEVEL = 1e-4  # values that are this close are taken to be those of one minimum
 _SPARE = 30.0  # the error is taken this far below the tolerance, which costs a step or so
 _LEAST_COST = 0.1  # the size of a scaled objective that vanishes
+_IDLE = 1e-10  # a multiplier under this share of its slack is zero
 _ROUNDING = 1e-12  # of a scaled row
 _NEAR = 1e3  # times the tolerance: the residual from which an iterate is worth judging
 _MOST_STEPS = 600
@@ -141,7 +142,7 @@ class Runs:
         scaled, place = barrier.scaled, barrier.place
         rows = barrier.y * scaled.factors[:-1] / scaled.factors[-1]
         above = rows[scaled.first_slack :]
-        np.maximum(above, 0.0, out=above)
+        above *= barrier.y[scaled.first_slack :] > _IDLE * place.w[scaled.n :]
         return self._lifting.multipliers(x, place.args, rows)
 
 

@@ -14,12 +14,10 @@ from dcmodel.kernels.norms import Norm2, PNorm, SumLargest
 from dcmodel.kernels.remainders import Ramp
 from dcmodel.kernels.spectral import MatrixFraction, TraceOf
 from dcmodel.linalg.arrays import Array
-from dcmodel.linalg.maps import Block
 from dcmodel.model.model import Model
 from dcmodel.model.pressure import pressures
 
 _MOST_ENTRIES = 5e6  # of the derivatives
-_SUMS_DISCOUNT = 20  # running sums are written out just once, and seldom all in one line
 
 
 class Treatment(Enum):
@@ -71,11 +69,7 @@ def _entries(model: Model) -> float:
     dense = [
         n for n in model.graph.nodes if not (n.kernel.polyhedral or isinstance(n.kernel, sparse))
     ]
-    maps = model.inequalities.form.linear, model.equalities.form.linear
-    running = sum(each.matrix.hidden for each in maps if isinstance(each, Block))
-    return (
-        model.work + running**2 / _SUMS_DISCOUNT + sum(node.rows * node.width**2 for node in dense)
-    )
+    return model.work + sum(node.rows * node.width**2 for node in dense)
 
 
 def _has_epigraph(kernel: Kernel) -> bool:
