@@ -14,7 +14,7 @@ from dcmodel.model.jacobian import Jacobian
 from dcmodel.model.model import Model
 from dcmodel.model.sizes import Sizes
 
-_MOST_FREE, _MOST_HELD = 1200, 1500  # variables in the model
+_MOST_FREE, _MOST_HELD = 1200, 1000  # variables in the model
 _MOST_FIRSTS, _PAIR_WORK = 120, 4e6  # first moves of pairs, and the work of checking their rows
 _TOUCHING, _ACTIVE = 1e-7, 1e-6  # shares of a variable's size, and of the objective's
 _FLOOR, _GIVE = 1e-7, 1e-9  # curvature that is added, and the give of a row, in scaled units
@@ -63,8 +63,10 @@ class Estimates:
         normals = (
             self._normals(point, active & ~trial.decided & ~self._is_bound, used) * units[used]
         )
-        hessian = self._curvature(point, adjoint, used) * np.outer(units[used], units[used])
-        response = _swept(hessian / sizes.objective, normals, free.size)
+        hessian = self._curvature(point, adjoint, used)
+        hessian *= units[used] / sizes.objective
+        hessian *= units[used, None]
+        response = _swept(hessian, normals, free.size)
         ends = [(end - trial.x[columns]) / units[columns] for end in (moves.low, moves.high)]
         model_of = _Response(response, place[columns], is_free[columns], slopes[columns], *ends)
         checked = trial.decided & ~self._is_bound
@@ -90,7 +92,7 @@ class Estimates:
         if self._keeps_hessian and n <= _MOST_FREE + _MOST_HELD:
             if self._hessian is None:
                 self._hessian = point.hessian_product(adjoint, np.eye(n))
-            return self._hessian[np.ix_(columns, columns)]
+            return self._hessian.take(columns, axis=0).take(columns, axis=1)
         basis = np.zeros((n, columns.size))
         basis[columns, np.arange(columns.size)] = 1.0
         return np.nan_to_num(point.hessian_product(adjoint, basis)[columns], posinf=0.0, neginf=0.0)

@@ -13,7 +13,7 @@ from dcmodel.discrete.space import Space
 from dcmodel.discrete.trials import bounded, solved
 from dcmodel.kernels.elementwise import Abs, Square
 from dcmodel.kernels.kernel import Kernel
-from dcmodel.kernels.norms import SumLargest
+from dcmodel.kernels.norms import Norm2, SumLargest
 from dcmodel.kernels.spectral import KyFan, SingularValues
 from dcmodel.linalg.arrays import TINY, Array, generic_vector, largest
 from dcmodel.linalg.maps import Pick
@@ -26,10 +26,27 @@ from dcmodel.settings import Settings
 Terms = list[tuple[Kernel, Form, int, Array]]
 
 # Weights are multiples of the one at which the penalty pulls as hard as the objective.
-_FIRST_WEIGHT, _GROWTH, _STAGES = 0.02, 2.5, 8
+_FIRST_WEIGHT, _GROWTH, _STAGES = 0.02, 3.0, 7
 _RANK_GROWTH, _RANK_STAGES = 3.0, 20
 _ROUGH = 1e-3  # the tolerance of a stage, and the share of its gap that a variable may be inside
 _NUDGE = 0.3  # the share of its size by which x moves when the objective's pull is measured
+
+
+def squared_if_a_norm(model: Model) -> Model:
+    """The square of a lone norm has the same minimisers, and needs only gradients."""
+    used = np.flatnonzero(model.weights)
+    for node in model.graph.nodes if used.size == 1 and model.weights[used[0]] > 0 else ():
+        if (
+            isinstance(node.kernel, Norm2)
+            and not node.arg.level
+            and used[0] in range(node.start, node.outputs.stop)
+        ):
+            arg, nothing = (
+                node.take(used - node.start).arg,
+                model.reweighted(0 * model.weights, 0.0),
+            )
+            return with_terms(nothing, [(Square(), arg, 1, np.ones(arg.size))])[0]
+    return model
 
 
 def towards_a_pattern(space: Space, model: Model, x: Array, settings: Settings) -> Array:

@@ -13,7 +13,7 @@ from dcmodel.certificate.certificate import Certificate
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.discrete.duals import spelled_multipliers
 from dcmodel.discrete.linear import exact_linearisation
-from dcmodel.discrete.path import of_low_rank, rank_error, towards_a_pattern
+from dcmodel.discrete.path import of_low_rank, rank_error, squared_if_a_norm, towards_a_pattern
 from dcmodel.discrete.space import Space
 from dcmodel.discrete.trials import Trial, solved
 from dcmodel.discrete.walk import Walk
@@ -154,8 +154,10 @@ class DiscreteStart:
     def _relax(self) -> None:
         """Solve the relaxation, and raise a penalty on leaving the choices."""
         space, problem = self._space, self._space.relaxed
-        if not self._is_first:
-            problem = Decomposition(self._tilted(problem.model))
+        model = squared_if_a_norm(problem.model)
+        model = model if self._is_first else self._tilted(model)
+        if model is not problem.model:
+            problem = Decomposition(model)
         with self._journal.running("relaxation"):
             run = solved(problem, self._x, self._settings)
         if run is not None and run.ending is Ending.INFEASIBLE:
@@ -163,11 +165,7 @@ class DiscreteStart:
             return
         if run is not None and math.isfinite(run.objective) and run.ending is not Ending.DIVERGED:
             self._x = self._x if run.drifted or run.ending is Ending.UNBOUNDED else run.x
-            if (
-                self._is_first
-                and run.ending is Ending.CERTIFIED
-                and run.certificate.kind == "global"
-            ):
+            if problem is space.relaxed and run.ending is Ending.CERTIFIED:
                 self._bound = max(self._bound, run.bound)
         with self._journal.running("rising penalty"):
             self._x = towards_a_pattern(space, problem.model, self._x, self._settings)

@@ -17,7 +17,8 @@ from dcmodel.model.forms import Form
 from dcmodel.model.model import Model
 
 _WORK, _STEP_OVERHEAD = 1.5e8, 3e5  # multiplications
-_LEAST_STEPS, _STEPS_PER_MOVE = 10, 4  # without a better point
+_LEAST_STEPS = 10
+_PATIENCE, _PATIENCE_AMONG_ROWS = 6, 8  # steps per move, without a better point
 _TENURE, _TENURE_SHARE = (
     (2, 8),
     0.1,
@@ -27,11 +28,12 @@ _EASING = 0.99  # on the price of a row that holds while others do not
 _ROUNDING = 1e-10
 
 
-def _values(model: Model, points: Array) -> Array:
-    """z for each column."""
-    graph, count = model.graph, points.shape[1]
+def _values(model: Model, x: Array, entries: Array, targets: Array) -> Array:
+    """A column of z for each change of one entry of x."""
+    graph, count = model.graph, entries.size
     z = np.empty((graph.size, count))
-    z[: graph.n] = points
+    z[: graph.n] = x[:, None]
+    z[entries, np.arange(count)] = targets
     for node in graph.nodes:
         u = node.arg.linear.dot(z) + node.arg.offset[:, None]
         runs = u.reshape(-1, node.width, count).transpose(0, 2, 1).reshape(-1, node.width)
@@ -45,58 +47,91 @@ def _point_moves(space: Space, pattern: Pattern) -> Moves:
     return Moves(*(each[points] for each in moves))
 
 
+def tabu_steps(space: Space, model: Model, pattern: Pattern) -> int:
+    """How many it can afford; none if that is too few to be of use."""
+    size = _point_moves(space, pattern).which.size
+    steps = int(_WORK / (size * model.work + _STEP_OVERHEAD))
+    return steps if size and steps >= _LEAST_STEPS else 0
+
+
+class _Prices:
+    """For the rows that a pattern alone decides, and the limits on nonzeros."""
+
+    def __init__(self, space: Space, model: Model, every: Form, decided: Array) -> None:
+        rows = np.flatnonzero(decided & ~box_rows(model))
+        self._space, self._rows = space, every.take(rows)
+        self._is_level = rows[:, None] >= model.inequalities.size
+        self.are_needed = bool(rows.size or space.limits)
+        self._prices: Array | None = None
+
+    def of(self, z: Array, costs: Array, pattern: Pattern, moves: Moves) -> Array:
+        """What each move pays for the rows that it leaves broken."""
+        excess, counts = self._space.counts(pattern, moves)
+        values = self._rows.linear.dot(z) + self._rows.offset[:, None]
+        if self._prices is None:
+            spans = np.ptp(np.nan_to_num(np.vstack([values, counts])), axis=1)
+            self._spans = np.where(spans > 0, spans, 1.0)
+            self._prices = (np.nan_to_num(np.std(costs[costs < np.inf])) or 1.0) / self._spans
+        amounts = np.vstack(
+            [np.where(self._is_level, np.abs(values), values), excess[:, None] + counts]
+        )
+        self._broken = ~(amounts <= _ROUNDING * self._spans[:, None])
+        return np.nan_to_num(
+            self._prices @ np.where(self._broken, amounts, 0.0), nan=np.inf, posinf=np.inf
+        )
+
+    def follow(self, move: int) -> None:
+        assert self._prices is not None
+        broken = self._broken[:, move]
+        self._prices *= np.where(broken, _DEARER, _EASING if broken.any() else _CHEAPER)
+
+
 def tabu_search(
     space: Space, model: Model, trial: Trial, rng: np.random.Generator, deadline: Deadline
 ) -> Pattern | None:
     """The best pattern seen that meets the rows which it alone decides."""
-    pattern, x = trial.pattern, trial.x.copy()
-    size = _point_moves(space, pattern).which.size
-    steps = int(_WORK / (size * model.work + _STEP_OVERHEAD))
-    if not size or steps < _LEAST_STEPS:
+    pattern, x, steps = trial.pattern, trial.x, tabu_steps(space, model, trial.pattern)
+    if not steps:
         return None
     every, weights = (
         Form.stack([model.inequalities.form, model.equalities.form]),
         model.weights.copy(),
     )
     every.linear.add_transposed(weights, trial.multipliers)
-    decided = np.flatnonzero(trial.decided & ~box_rows(model))
-    rows, is_level = every.take(decided), decided[:, None] >= model.inequalities.size
-    rested, prices, best, idle = np.zeros(space.size), None, None, 0
-    least = float(weights @ model.graph.at(x).z) if np.isfinite(trial.value) else np.inf
+    prices, moves = _Prices(space, model, every, trial.decided), _point_moves(space, pattern)
+    size, rested, best, last = moves.which.size, np.zeros(space.size), None, 0
+    rests = np.minimum(rng.integers(*_TENURE, size=steps + 1) + _TENURE_SHARE * size, size / 2)
+    patience = size * (_PATIENCE_AMONG_ROWS if prices.are_needed else _PATIENCE)
+    bar = _just_below(weights @ model.graph.at(x).z) if np.isfinite(trial.value) else np.inf
+    widths = np.fmax.reduce(space.highs, axis=1) - space.lows[:, 0]
+    has_steps = bool((widths[space.whole] > 1).any())
     for step in range(1, steps + 1):
         deadline.check()
-        moves = _point_moves(space, pattern)
-        points = np.repeat(x[:, None], moves.which.size, axis=1)
-        points[space.columns[moves.which], np.arange(moves.which.size)] = moves.low
-        z = _values(model, points)
-        costs, values = weights @ z, rows.linear.dot(z) + rows.offset[:, None]
-        excess, counts = space.counts(pattern, moves)
-        amounts = np.where(is_level, np.abs(values), values)
-        broken = np.maximum(np.vstack([amounts, excess[:, None] + counts]), 0.0)
-        costs[~np.isfinite(costs + broken.sum(axis=0))] = np.inf
-        broken = np.nan_to_num(broken, posinf=0.0)
-        if prices is None:
-            spread = np.std(costs[costs < np.inf]) if (costs < np.inf).any() else 0.0
-            spans = np.ptp(np.nan_to_num(np.vstack([values, counts])), axis=1)
-            spans = np.where(spans > 0, spans, 1.0)
-            prices = (spread or 1.0) / spans
-        feasible = (broken <= _ROUNDING * spans[:, None]).all(axis=0)
-        record = feasible & (
-            costs < least - _ROUNDING * abs(least) if least < np.inf else costs < least
+        z = _values(model, x, space.columns[moves.which], moves.low)
+        costs = weights @ z
+        costs[~np.isfinite(costs)] = np.inf
+        fines = prices.of(z, costs, pattern, moves) if prices.are_needed else 0.0
+        records = np.where(fines == 0, costs, np.inf)
+        if is_record := records[chosen := int(records.argmin())] < bar:
+            bar, last = _just_below(costs[chosen]), step
+        else:
+            chosen = int(np.where(rested[moves.which] < step, costs + fines, np.inf).argmin())
+        which, before, pattern = moves.which[chosen], pattern, moves.applied(pattern, [chosen])
+        x, rested[which], best = (
+            z[: model.n, chosen],
+            step + rests[step],
+            pattern if is_record else best,
         )
-        merits = np.where(rested[moves.which] < step, costs + prices @ broken, np.inf)
-        chosen = int(np.where(record, costs, np.inf).argmin() if record.any() else merits.argmin())
-        pattern, x = moves.applied(pattern, [chosen]), points[:, chosen]
-        rested[moves.which[chosen]] = step + min(
-            rng.integers(*_TENURE) + _TENURE_SHARE * size, size / 2
-        )
-        prices = prices * np.where(
-            broken[:, chosen] > _ROUNDING * spans,
-            _DEARER,
-            _CHEAPER if feasible[chosen] else _EASING,
-        )
-        if record[chosen]:
-            best, least, idle = pattern, costs[chosen], 0
-        elif (idle := idle + 1) > _STEPS_PER_MOVE * size * (1 + bool(len(broken))):
+        if prices.are_needed:
+            prices.follow(chosen)
+        if has_steps:
+            moves = _point_moves(space, pattern)
+        else:  # the only new move is the way back
+            moves.low[chosen] = moves.high[chosen] = before.low[which]
+        if step > last + patience:
             break
     return best
+
+
+def _just_below(value: Array | float) -> float:
+    return float(value - _ROUNDING * abs(value))

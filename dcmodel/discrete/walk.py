@@ -14,7 +14,7 @@ import numpy as np
 from dcmodel.discrete.estimates import Estimates
 from dcmodel.discrete.linear import Linearisation
 from dcmodel.discrete.space import Pattern, Space
-from dcmodel.discrete.tabu import tabu_search
+from dcmodel.discrete.tabu import tabu_search, tabu_steps
 from dcmodel.discrete.trials import Trial, Trials
 from dcmodel.engines.barrier.treatments import plan_of
 from dcmodel.linalg.arrays import Array
@@ -99,7 +99,8 @@ class Walk:
             assert self.best is not None
             if self._tabu() and not self._is_pure:
                 continue
-            if not (self._steps([self.best]) or self._leaps()):
+            covered = self._is_pure and tabu_steps(self._space, self._model, self.best.pattern)
+            if not ((not covered and self._steps([self.best])) or self._leaps()):
                 return
 
     @property
