@@ -54,7 +54,10 @@ def _scip(A, b, linear, k, box):
     model.addCons(total(error * error for error in errors) <= squares)
     model.setObjective(squares + total(c * entry for c, entry in zip(linear, x, strict=True)))
     model.optimize()
-    return model.getObjVal() if model.getNSols() else np.inf
+    if not model.getNSols():
+        return np.inf
+    found = np.array([model.getVal(entry) for entry in x])  # its own value leans on its tolerance
+    return np.sum((A @ found - b) ** 2) + linear @ found
 
 
 def main(seed):

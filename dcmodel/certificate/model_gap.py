@@ -27,6 +27,7 @@ _WEAK, _LOCAL = 1e-5, 1e-2
 # best scaled, and the others are tried if it is loose.
 _ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
 _MOST_INFLATION, _LEAST_SHARE = 10.0, 1e-4  # of the terms at the point, and of their variation
+_EXACT_FIT = 1e-8
 _OVER_THE_MULTIPLIERS = 10  # so that a penalty is exact
 # A decrease this many times the tolerance, and the solver's error, needs no second opinion.
 _CLEAR_OF_TOL, _CLEAR_OF_ERROR = 100, 10
@@ -90,7 +91,8 @@ def _scale(model: Model, point: Point, sizes: Sizes) -> float:
             Sizes(model, point, np.fmin(sizes.x, most)).objective,
             float(np.fmax(nearer, terms)),
         )
-    return min(scale, max(_MOST_INFLATION * terms, _LEAST_SHARE * scale))
+    is_fitted = terms <= _EXACT_FIT * scale  # so that only solvers' errors are left of them
+    return min(scale, max(_MOST_INFLATION * terms, _LEAST_SHARE * scale, 1.0 * is_fitted))
 
 
 def _gap(

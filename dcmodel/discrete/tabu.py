@@ -6,6 +6,8 @@ up to swaps and longer exchanges (Glover, "Tabu search, part I", 1989).
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from dcmodel.discrete.space import Moves, Pattern, Space
@@ -133,5 +135,5 @@ def tabu_search(
     return best
 
 
-def _just_below(value: Array | float) -> float:
+def _just_below(value: Any) -> float:
     return float(value - _ROUNDING * abs(value))

@@ -18,7 +18,7 @@ from dcmodel.solving.loop import STOPS, Ending
 from dcmodel.solving.start import default_start
 
 # Work is counted in the steps of a tiny model, so that answers repeat.
-_WORK_FOR_A_LOWER_POINT, _WORK_FOR_ANY_POINT = 70, 3000
+_WORK_FOR_A_LOWER_POINT, _WORK_FOR_ANY_POINT = 60, 3000
 _MOST_PROBES, _ENOUGH_REPEATS = 6, 2  # in all, and in a row that come back to the same value
 _MOST_STEPS = 400
 _STAGE = "restart"

@@ -19,6 +19,7 @@ from dcmodel.engines.barrier.treatments import plan_of
 from dcmodel.errors import Failure, StepFailed
 from dcmodel.linalg.arrays import Array, generic_vector, largest
 from dcmodel.model.model import Multipliers
+from dcmodel.model.violation import violations
 from dcmodel.settings import Iterate, Settings
 
 
@@ -35,6 +36,7 @@ _LEVEL = 1e-4  # values that are this close are taken to be those of one minimum
 _SPARE = 30.0  # the error is taken this far below the tolerance, which costs a step or so
 _LEAST_COST = 0.1  # the size of a scaled objective that vanishes
 _IDLE = 1e-10  # a multiplier under this share of its slack is zero
+_HARMLESS = 1e-2  # a violation, in absolute terms and as a share of the tolerance
 _ROUNDING = 1e-12  # of a scaled row
 _NEAR = 1e3  # times the tolerance: the residual from which an iterate is worth judging
 _MOST_STEPS = 600
@@ -117,10 +119,7 @@ class Runs:
         if residual > _NEAR * tol:
             return Iterate(x, residual, objective, infeasibility=violation, passes=_PASSES)
         found = self._multipliers(barrier, x)
-        if (
-            residual <= tol
-            and np.isfinite(model.graph.at(snapped := barrier.on_its_bounds()[: model.n]).z).all()
-        ):
+        if residual <= tol and (snapped := self._snapped(barrier, x, tol)) is not None:
             x, objective = snapped, None
         violation_if_far = violation if residual > tol else None
         return Iterate(
@@ -132,6 +131,14 @@ class Runs:
             has_subgradients=True,
             passes=_PASSES,
         )
+
+    def _snapped(self, barrier: Barrier, x: Array, tol: float) -> Array | None:
+        """x with its pressed entries on their bounds, if that does the rows no harm."""
+        model, snapped = self._problem.model, barrier.on_its_bounds()[: x.size]
+        if (snapped == x).all() or not np.isfinite((point := model.graph.at(snapped)).z).all():
+            return None
+        harm = violations(model, point) - violations(model, model.graph.at(x))
+        return snapped if harm.max(initial=0.0) <= _HARMLESS * tol else None
 
     def outlook(self, iterate: Iterate) -> tuple[float, float]:
         """The value at the latest iterate, and about how much it may yet change."""

@@ -212,7 +212,7 @@ class Barrier:
         for _ in range(_CORRECTIONS):
             rows, before = length * rows + there.rows, there.violation
             rhs = np.concatenate([rhs[: self.scaled.n], gives * forces - rows])
-            corrected = self._completed(self._kkt.solve(rhs)[0], rhs, forces, gives)
+            corrected = self._completed(self._kkt.solve(rhs), rhs, forces, gives)
             length = self._longest(here.gaps, self._gap_changes(corrected))
             there = Place(self.scaled, here.w + length * corrected.w)
             yield corrected, length, there

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -61,6 +62,7 @@ def splitting_iterates(problem: Decomposition, x: Array, settings: Settings) -> 
     start: Array | None = x
     while start is not None:
         start = yield from _Run(problem, start, settings).iterates()
+        settings = replace(settings, cold=False)
 
 
 class _Run:
@@ -68,7 +70,7 @@ class _Run:
 
     def __init__(self, problem: Decomposition, x: Array, settings: Settings) -> None:
         self._problem, self._settings = problem, settings
-        self._state = State(Plan(problem), x)
+        self._state = State(Plan(problem), x, settings.cold and settings.warm is None)
         self._admm, self._newton = ADMM(self._state), Newton(self._state, settings.deadline)
         self._trust, self._report = Trust(self._state), Report(self._state, settings.tol)
 

@@ -7,12 +7,16 @@ instead (Banert and Bot, "A general double-proximal gradient algorithm for d.c. 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dcmodel.engines.splitting.plan import Plan
 from dcmodel.kernels.elementwise import Kink
 from dcmodel.linalg.arrays import TINY, Array
 from dcmodel.model.graph import Node, Point
+
+_COLD_MODELS = 8
 
 
 def _lags(node: Node, weights: Array) -> bool:
@@ -23,8 +27,10 @@ def _lags(node: Node, weights: Array) -> bool:
 
 
 class Lag:
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    """From a `cold` start the first models leave the kinks out, since its slopes mean nothing."""
+
+    def __init__(self, plan: Plan, cold: bool) -> None:
+        self._plan, self._resting = plan, _COLD_MODELS * cold
         self._nodes = {
             index: node
             for index, node in enumerate(plan.nodes)
@@ -33,18 +39,19 @@ class Lag:
         self._slopes: dict[int, Array] = {}
         self._widths: dict[int, Array] = {}
 
-    def __bool__(self) -> bool:
-        return bool(self._nodes)
-
-    def measure(self, stiffness: Array) -> None:
+    def measure(self, stiffness: Callable[[], Array]) -> None:
         """Each kink is as wide as the move that its own force would cause."""
         for index, node in self._nodes.items():
-            gives = node.arg.linear.row_squares(1 / stiffness).reshape(-1, node.width)
+            gives = node.arg.linear.row_squares(1 / stiffness()).reshape(-1, node.width)
             widths = -self._plan.weights[node.outputs] * gives.max(axis=1)
             self._widths[index] = np.maximum(widths, TINY)[:, None]
 
     def applied(self, point: Point) -> Point:
+        self._resting -= 1
         for index, node in self._nodes.items():
+            if self._resting >= 0:
+                self._slopes[index] = np.zeros(point.args[index].shape)
+                continue
             if index not in self._slopes or index not in self._widths:
                 self._slopes[index] = point.kernel_gradient(index)
                 continue

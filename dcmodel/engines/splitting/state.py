@@ -58,9 +58,9 @@ class Copy:
 
 
 class State:
-    def __init__(self, plan: Plan, x: Array) -> None:
+    def __init__(self, plan: Plan, x: Array, cold: bool) -> None:
         self._plan, self.problem, self.x = plan, plan.problem, x
-        self.lag = Lag(plan)
+        self.lag = Lag(plan, cold)
         self.sweep = Sweep(plan, x, None, self.lag)
         self._check()
         self.lifting = lifting = Lifting(plan, self.sweep.weights)
@@ -174,8 +174,7 @@ class State:
             rho, give = outer.rho.copy(), 1 / self.stiffness(equalities=False)
             rho[entries] = _STIFF / outer.maps[-1].linear.row_squares(give)
             outer.set_penalties(rho)
-        if self.lag:
-            self.lag.measure(self.stiffness())
+        self.lag.measure(self.stiffness)
         self.version += 1
 
     def lifted_change(self, move: Array) -> float:
