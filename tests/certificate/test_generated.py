@@ -6,11 +6,8 @@ import pytest
 from generated_judge import verdict
 from generated_models import generated
 from hard_models import hard
-from hypothesis import HealthCheck, Phase, given, seed, settings
-from hypothesis import strategies as st
 
-# Not `integers`, which favours the constants in the source, so that any edit would change the draw.
-NUMBERS = st.binary(min_size=5, max_size=5).map(lambda drawn: int.from_bytes(drawn, "big"))
+MODELS_PER_SEED = 1_000_000
 
 
 def _outcome(family, number):
@@ -26,23 +23,9 @@ def _outcome(family, number):
 
 @pytest.fixture(scope="module", params=[generated, hard], ids=["plain", "disguised"])
 def outcomes(request, pytestconfig):
-    found, chosen_seed = {}, pytestconfig.getoption("--model-seed")
-
-    @seed(chosen_seed)
-    @settings(
-        max_examples=pytestconfig.getoption("--models"),
-        phases=[Phase.generate],  # a smaller number is not a simpler model
-        database=None,
-        deadline=None,
-        suppress_health_check=list(HealthCheck),
-    )
-    @given(NUMBERS)
-    def solve(number):
-        number += chosen_seed << 40
-        found[f"{request.param.__name__}({number})"] = _outcome(request.param, number)
-
-    solve()
-    return found
+    first, family = MODELS_PER_SEED * pytestconfig.getoption("--model-seed"), request.param
+    numbers = range(first, first + pytestconfig.getoption("--models"))
+    return {f"{family.__name__}({number})": _outcome(family, number) for number in numbers}
 
 
 def test_no_crash_and_no_false_answer(outcomes):
