@@ -1,35 +1,53 @@
-"""The portfolio of least variance that holds at most four of sixteen assets.
+# %% [markdown]
+# # A portfolio with few holdings
+#
+# The portfolio of least variance holds a little of nearly everything, and each holding costs fees
+# and attention. We allow at most $k$ of sixteen assets, and no holding under 10%:
+#
+# $$
+# \min_w \; w^T \Sigma w \quad \text{subject to} \quad \sum_i w_i = 1, \quad
+# \operatorname{card} w \le k, \quad w_i \in \{0\} \cup [0.1, 1].
+# $$
+#
+# Neither rule needs a Boolean variable or a large constant. The returns are simulated.
 
-Weights that are nonnegative and sum to one have at most k nonzeros exactly when their k largest
-sum to one, so a large multiple of the shortfall is an exact penalty. Every choice of four assets
-is then a local minimum. The returns are simulated, and the answer is checked by enumeration.
-"""
-
+# %%
 import itertools
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import dcmodel as dc
 
-assets, held, months = 16, 4, 60
 rng = np.random.default_rng(3)
-factors, loadings = rng.standard_normal((months, 3)), rng.uniform(-0.5, 1.5, (3, assets))
-returns = 2 * factors @ loadings + 3 * rng.standard_normal((months, assets))  # in per cent
-covariance = np.cov(returns.T)
+factors, loadings = rng.standard_normal((60, 3)), rng.uniform(-0.5, 1.5, (3, 16))
+covariance = np.cov((2 * factors @ loadings + 3 * rng.standard_normal((60, 16))).T)
 
-w = cp.Variable(assets, nonneg=True, name="w")
-cost = cp.quad_form(w, covariance) + 100 * (1 - cp.sum_largest(w, held))
-problem = dc.Problem(dc.Minimize(cost), [cp.sum(w) == 1])
-problem.solve(starts=20)
-print(problem.result, end="\n\n")
+w, k = cp.Variable(16, name="w"), cp.Parameter(name="k")
+rules = [cp.sum(w) == 1, dc.cardinality_at_most(w, k), dc.zero_or_between(w, 0.1, 1)]
+problem = dc.Problem(dc.Minimize(cp.quad_form(w, covariance)), rules)
+variances, holdings = [], []
+for k.value in range(1, 7):
+    variances.append(problem.solve())
+    holdings.append(w.value)
+print(np.round(variances, 2))
 
-print("start  origin        variance")
-for start in problem.result.starts:
-    print(f"{start.index:5d}  {start.origin:12}  {start.value:8.4f}{' *' * start.reached_best}")
-print("\nweights:", {int(i): round(float(w.value[i]), 3) for i in np.flatnonzero(w.value)})
+# %% [markdown]
+# The search does not prove that its choice is the best. For four holdings, we can try all 1,820.
+# The best weights on each choice are in proportion to $\Sigma^{-1} \mathbf{1}$.
 
-subsets = list(itertools.combinations(range(assets), held))
-directions = (np.linalg.solve(covariance[np.ix_(s, s)], np.ones(held)) for s in subsets)
-least = min(1 / v.sum() for v in directions if (v > 0).all())
-print(f"variance {problem.value:.4f}; the least over all {len(subsets)} subsets is {least:.4f}")
+# %%
+choices = itertools.combinations(range(16), 4)
+directions = (np.linalg.solve(covariance[np.ix_(s, s)], np.ones(4)) for s in choices)
+least = min(1 / v.sum() for v in directions if (v >= 0.1 * v.sum()).all())
+print(f"by enumeration {least:.2f}")
+assert variances[3] <= least * (1 + 1e-6)
+
+_, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+left.plot(range(1, 7), variances, "o-")
+left.set(xlabel="most holdings", ylabel="variance")
+shares = right.imshow(holdings, cmap="Blues", extent=(-0.5, 15.5, 6.5, 0.5), aspect="auto")
+right.set(xlabel="asset", ylabel="most holdings")
+plt.colorbar(shares, label="weight")
+plt.show()

@@ -1,33 +1,46 @@
-"""Three-means clustering of Fisher's iris data, as shipped with scikit-learn.
+# %% [markdown]
+# # Clustering
+#
+# $k$-means places centres so that each point is near one of them:
+#
+# $$
+# \min_c \; \sum_i \min_j \|p_i - c_j\|^2.
+# $$
+#
+# The least of $k$ numbers is their sum less the $k - 1$ largest, so this is DC, and it can be typed
+# as it reads. A poor start leaves a centre with no points, which is a local minimum, so we use
+# several. The data are from Fisher, "The use of multiple measurements in taxonomic problems", 1936,
+# as shipped with scikit-learn, whose own method is the check.
 
-A flower's least squared distance to a centre is the sum of its three squared distances minus the
-two largest: a difference of convex functions. A poor start leaves a centre with no flowers, which
-is a local minimum, so the search matters. scikit-learn's KMeans is the check.
-"""
-
+# %%
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_iris
 
 import dcmodel as dc
 
-iris, k = load_iris(), 3
-centres = cp.Variable((k, iris.data.shape[1]), name="centres")
-distances = cp.vstack([cp.sum(cp.square(iris.data - centres[j : j + 1]), axis=1) for j in range(k)])
-cost = cp.sum(distances) - cp.sum(cp.sum_largest(distances, k - 1, axis=0))
+iris = load_iris()
+centres = cp.Variable((3, 4), name="centres")
+distances = cp.vstack([cp.sum(cp.square(iris.data - centres[[j]]), axis=1) for j in range(3)])
+problem = dc.Problem(dc.Minimize(cp.sum(cp.min(distances, axis=0))))
+problem.solve(starts=12)
 
-problem = dc.Problem(dc.Minimize(cost))
-problem.solve(starts=20)
-print(problem.result, end="\n\n")
+peer = KMeans(3, n_init=12, random_state=0).fit(iris.data).inertia_
+print("the starts ended at", sorted({round(start.value, 1) for start in problem.result.starts}))
+print(f"dcmodel {problem.value:.2f}, KMeans {peer:.2f}")
+assert problem.value <= peer * (1 + 1e-4)
 
-nearest = distances.value.argmin(axis=0)
-print(f"{'centre (cm)':24}" + "".join(f"{name:>12}" for name in iris.target_names))
-for j in np.argsort(centres.value[:, 2]):
-    counts = np.bincount(iris.target[nearest == j], minlength=len(iris.target_names))
-    print("".join(f"{v:<6.2f}" for v in centres.value[j]) + "".join(f"{c:12d}" for c in counts))
+# %% [markdown]
+# Colours are the clusters, and shapes are the true species.
 
-peer = KMeans(k, n_init=20, random_state=0).fit(iris.data).inertia_
-print(f"\nsum of squares from the first start  {problem.result.starts[0].value:9.4f}")
-print(f"from 20 starts                       {problem.value:9.4f}")
-print(f"from KMeans with 20 starts           {peer:9.4f}")
+# %%
+_, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+colours = np.array(["#0072B2", "#D55E00", "#009E73"])[distances.value.argmin(axis=0)]
+for species, marker in enumerate("o^s"):
+    own = iris.target == species
+    ax.scatter(*iris.data[own, 2:].T, c=colours[own], marker=marker, alpha=0.6)
+ax.plot(*centres.value[:, 2:].T, "k*", markersize=16)
+ax.set(xlabel=iris.feature_names[2], ylabel=iris.feature_names[3])
+plt.show()

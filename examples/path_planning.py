@@ -1,34 +1,45 @@
-"""Find the shortest path between two points that keeps clear of round obstacles."""
+# %% [markdown]
+# # A path among obstacles
+#
+# We want the shortest path between two corners that keeps clear of some round obstacles. With $n$
+# steps of equal length, it solves
+#
+# $$
+# \min_{p, L} \; L \quad \text{subject to} \quad \|p_{k+1} - p_k\|_2 \le L / n, \quad
+# \|p_k - c_j\|_2 \ge r_j.
+# $$
+#
+# Each way of passing the obstacles, on the left or on the right, is a local minimum. Starts of
+# one's own choose among them, and `Start.values` says where each ended.
 
+# %%
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import dcmodel as dc
 
-START, END = np.array([0.0, 0.0]), np.array([10.0, 10.0])
+centres, radii = np.array([[2.5, 2.9], [5.6, 4.8], [7.4, 8.0]]), np.array([1.1, 1.5, 0.9])
+path, length = cp.Variable((41, 2), name="path"), cp.Variable(name="length")
+rules = [path[0] == 0, path[-1] == 10, cp.norm(cp.diff(path), axis=1) <= length / 40]
+rules += [cp.norm(path - c[None], axis=1) >= r for c, r in zip(centres, radii, strict=True)]
+problem = dc.Problem(dc.Minimize(length), rules)
 
+along = np.linspace(0, 1, 41)[:, None]
+bows = [10 * along + bend * np.sin(np.pi * along) * [1, -1] for bend in (-3, 0, 3)]
+problem.solve(starts=[{path: bow, length: 20} for bow in bows])
+print("lengths:", [round(start.value, 2) for start in problem.result.starts])
+assert problem.status == "optimal" and np.sqrt(200) < problem.value < 15
 
-def build(seed=0, steps=40):
-    rng = np.random.default_rng(seed)
-    centres = np.linspace(2, 8, 4)[:, None] + rng.uniform(-0.7, 0.7, (4, 2))
-    radii = rng.uniform(0.7, 1.1, 4)
-    path, length = cp.Variable((steps + 1, 2), name="path"), cp.Variable(name="length")
-    constraints = [
-        path[0] == START,
-        path[-1] == END,
-        cp.norm(path[1:] - path[:-1], axis=1) <= length / steps,
-    ]
-    for centre, radius in zip(centres, radii, strict=True):
-        constraints.append(cp.norm(path - np.tile(centre, (steps + 1, 1)), axis=1) >= radius)
-    return dc.Minimize(length), constraints, (path, centres, radii)
+# %% [markdown]
+# Only the waypoints are kept out, so a step between two of them may graze an obstacle.
 
-
-if __name__ == "__main__":
-    objective, constraints, (path, centres, radii) = build()
-    problem = dc.Problem(objective, constraints)
-    print(problem.analyze(), end="\n\n")
-    length = problem.solve()
-    print(problem.result, end="\n\n")
-    clearance = (np.linalg.norm(path.value[:, None] - centres, axis=2) - radii).min()
-    print(f"The path is {length:.3f} long; the straight line, {np.linalg.norm(END - START):.3f}.")
-    print(f"The waypoints' least clearance is {clearance:.1e}.")
+# %%
+_, ax = plt.subplots(figsize=(5.4, 5), layout="constrained")
+for centre, radius in zip(centres, radii, strict=True):
+    ax.add_patch(plt.Circle(centre, radius, color="0.8"))
+for start in problem.result.starts:
+    ax.plot(*start.values[path].T, ".-", label=f"length {start.value:.2f}")
+ax.set_aspect("equal")
+ax.legend()
+plt.show()

@@ -12,6 +12,7 @@ import numpy as np
 from dcmodel.bounds import scip
 from dcmodel.bounds.formulation import Formulation
 from dcmodel.bounds.level_set import ranges_below
+from dcmodel.bounds.poles import may_gain_at_a_pole
 from dcmodel.bounds.table import can_translate
 from dcmodel.certificate.certificate import Certificate, violation_at
 from dcmodel.decomposition.parts import Decomposition, Obstacle
@@ -128,6 +129,9 @@ class Proof:
                 self._space.relaxed.h.lower,
                 self._space.relaxed.h.upper,
             )
+        if may_gain_at_a_pole(model, ranges, self._settings):
+            self._notes.append(Note(Event.POLE_IN_REACH))
+            return Ending.FAILED
         x = self._space.lifted(self._best.x if value < math.inf else default_start(self._problem))
         written = Formulation(scip.load(), self._space, x, ranges, deadline)
         seconds = deadline.remaining - min(_POLISH_SHARE * deadline.remaining, _MOST_POLISH)
@@ -224,7 +228,7 @@ class Proof:
             )
         if bound == -math.inf and ending is not Ending.FAILED and self._open.size:
             self._notes.append(Note(Event.NEEDS_A_BOUND, (self._name_of(int(self._open[0])),)))
-        elif ending not in STOPS:
+        elif ending not in STOPS and Note(Event.POLE_IN_REACH) not in self._notes:
             self._notes.append(Note(Event.GAP_LEFT))
         if ending in STOPS:
             summary = f"{ending.value} before the gap was closed."

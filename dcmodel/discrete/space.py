@@ -62,6 +62,7 @@ class Space:
         model = problem.model
         self.original, self.spelled = problem, list(spellings)
         self._size = model.n + sum(each.extra for each in spellings.values())
+        self._copies: list[tuple[int, Form]] = []  # a first further column, and what it equals
         self._rows = [rows for each in spellings.values() for rows in each.rows]
         given = [*model.choices, *(each.choice for each in spellings.values())]
         self.ranks = [c for c in given if isinstance(c, LowRank) and c.rank < min(c.shape)]
@@ -96,6 +97,7 @@ class Space:
             if plain.all():
                 return form
         own = Form.columns(self._size, form.size)
+        self._copies.append((self._size, form))
         self._size += form.size
         self._rows.append(Rows(form.minus(own), equality=True))
         return own
@@ -177,6 +179,17 @@ class Space:
                     np.maximum(missing, 0.0) if entries.nnz > rows.form.size else missing
                 )
         return wide
+
+    def lowered(self, wide: Array) -> Array:
+        """The user's variables. One that a discrete variable copies takes its exact value."""
+        x = wide.copy()
+        for first, form in self._copies:
+            matrix = as_sparse(form.linear, self._size)
+            rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
+            cols, scale = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
+            free = ~np.isin(cols, self.columns) & (scale != 0)
+            x[cols[free]] = (wide[first + rows] - form.offset[rows])[free] / scale[free]
+        return x[: self.original.n]
 
     def nearest(self, x: Array) -> Pattern:
         """The pattern that asks the least move of each variable, then cut down to the limits."""

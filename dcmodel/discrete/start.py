@@ -85,6 +85,8 @@ class DiscreteStart:
             self._ending = Ending.INTERRUPTED
         run = self._run()
         word, summary = self._words(run)
+        if word == status.USER_LIMIT and self._walk.best is None:
+            self._attempt.note(Event.NO_CHOICE_YET)
         bound = min(self._bound, self._walk.value) if word not in status.NO_OPTIMUM else -math.inf
         return Outcome(
             run, word, summary, tuple(self._attempt.notes), self._journal.stages(False), bound
@@ -205,7 +207,7 @@ class DiscreteStart:
 
     def _run(self) -> Run:
         problem, best, ending = self._attempt.problem, self._walk.best, self._ending
-        x = (self._x if best is None else best.x)[: problem.n]
+        x = self._x[: problem.n] if best is None else self._space.lowered(best.x)
         iterate, value = Iterate(x, 0.0), problem.model.value(x)
         if best is None:
             return Run(ending or Ending.STALLED, iterate, value, Certificate())

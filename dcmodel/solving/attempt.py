@@ -33,6 +33,11 @@ class Event(Enum):
     SEARCH_TIMED_OUT = "Time ran out after {} of {} starts."
     SEARCH_ENDED = "The search ended after {} of {} starts."
     NEEDS_A_BOUND = "No finite bound on the optimum was found. Give {} bounds of its own."
+    POLE_IN_REACH = (
+        "No proof was tried: the model may gain as the argument of a logarithm, or a divisor, "
+        "nears zero, where SCIP cannot follow. Bound it at least 1e-8 away."
+    )
+    NO_CHOICE_YET = "The point reached does not meet the discrete constraints."
     BOUND_BEATEN = "A feasible point beat SCIP's bound, so that was at fault and was dropped."
     GAP_LEFT = "The gap could not be closed, within the tolerances of SCIP and of the certificate."
     STARTS_FAILED = "{} of the starts failed, the first with {}"

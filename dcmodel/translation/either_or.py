@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dcmodel.errors import DCError
 from dcmodel.linalg.arrays import Array, dense
 from dcmodel.model.choices import Choice, Few, Levels, LowRank
 from dcmodel.translation.tree import Expression
@@ -19,6 +20,12 @@ class EitherOr(cp.Constraint):
     title: str
 
     def __init__(self, *args: Any) -> None:
+        if any(
+            isinstance(e, cp.Expression) for a in args if isinstance(a, list | tuple) for e in a
+        ):
+            raise DCError(f"{self.title} takes no list of expressions. Join them with cp.hstack.")
+        if any(arg is None for arg in args):
+            raise DCError(f"{self.title} got None. For no limit, write np.inf.")
         super().__init__([cp.Expression.cast_to_const(arg) for arg in args])
 
     def copy(self, args: Any = None, id_objects: Any = None) -> EitherOr:
@@ -96,7 +103,9 @@ class Rank(EitherOr):
 
 def choice_of(constraint: Expression, u: Value, *settings: Value) -> Choice:
     """For one of these constraints, or for a `FiniteSet`."""
-    if u.is_complex or not is_affine(u):
+    if u.is_complex:
+        raise Refusal("needs a real argument, but this one is complex.")
+    if not is_affine(u):
         raise Refusal(
             "needs a real affine argument. Give the argument a variable of its own, t, and add the "
             "constraint t == argument."

@@ -1,4 +1,4 @@
-"""What the site adds to the plain files: typeset mathematics, and each lesson as a notebook."""
+"""What the site adds to the plain files: typeset mathematics, and pages as notebooks."""
 
 import html
 import logging
@@ -8,7 +8,7 @@ from pathlib import Path
 import nbformat
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
-from pages import DOCS, LESSONS, as_notebook
+from pages import DOCS, NOTEBOOKS, as_notebook
 
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 _LINK = re.compile(r"(?<!!)\[([^\]]+)\]\((\.\./[^)#]*)[^)]*\)")
@@ -16,9 +16,9 @@ _log = logging.getLogger("mkdocs.hooks")
 
 
 def on_files(files, config):
-    for lesson in LESSONS:
-        content = nbformat.writes(as_notebook(lesson))
-        files.append(File.generated(config, f"lessons/{lesson.stem}.ipynb", content=content))
+    for page in NOTEBOOKS:
+        name, content = f"{page.parent.name}/{page.stem}.ipynb", nbformat.writes(as_notebook(page))
+        files.append(File.generated(config, name, content=content))
     return files
 
 
@@ -30,8 +30,8 @@ def on_page_markdown(markdown, page, **_):
         target = (source.parent / link[2]).resolve()
         return link[1] if target.exists() and not target.is_relative_to(DOCS) else link[0]
 
-    if source in LESSONS:
-        markdown += f"\n\n[Download this lesson as a notebook]({source.stem}.ipynb)\n"
+    if source in NOTEBOOKS:
+        markdown += f"\n\n[Download this page as a notebook]({source.stem}.ipynb)\n"
     return _LINK.sub(inside_the_site, markdown)
 
 

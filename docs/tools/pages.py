@@ -10,6 +10,8 @@ import jupytext
 
 DOCS = Path(__file__).resolve().parents[1]
 LESSONS = sorted(DOCS.glob("lessons/*.md"))
+NOTEBOOKS = LESSONS + sorted(set(DOCS.glob("gallery/*.md")) - {DOCS / "gallery/index.md"})
+_KERNEL = {"display_name": "Python 3", "language": "python", "name": "python3"}
 BLOCK = re.compile(
     r"^(?P<source>(?P<indent> *)```python\n(?P<code>.*?)^(?P=indent)```\n)"
     r"(?P<output>\n```text\n.*?^```\n)?"
@@ -30,7 +32,11 @@ def run_blocks(page: Path) -> Iterator[tuple[re.Match, str]]:
         yield block, printed.getvalue()
 
 
-def as_notebook(lesson: Path):
-    """The lesson without the saved outputs and pictures, which running it makes again."""
-    text = BLOCK.sub(lambda block: block["source"], lesson.read_text(encoding="utf-8"))
-    return jupytext.reads(text, fmt="md")
+def as_notebook(page: Path):
+    """The page without the saved outputs and pictures, which running it makes again."""
+    text = BLOCK.sub(lambda block: block["source"], page.read_text(encoding="utf-8"))
+    # A notebook cannot fold a solution's cells away, so each gets a heading.
+    text = re.sub(r"<details.*\n<summary>(.*)</summary>", r"*\1*", text).replace("</details>\n", "")
+    notebook = jupytext.reads(text, fmt="md")
+    notebook.metadata["kernelspec"] = _KERNEL
+    return notebook

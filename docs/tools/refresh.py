@@ -1,18 +1,30 @@
-"""Rewrite what the docs generate: the table of atoms, and some pages' outputs and pictures.
+"""Rewrite what the docs generate: the table of atoms, the gallery, and pages' outputs and pictures.
 
 python docs/tools/refresh.py [PAGE ...]
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 from atom_table import atom_page
+from gallery import SCRIPTS, blank_page, page_of
 from pages import DOCS, LESSONS, run_blocks
 from PIL import Image
 
-NAMES = ("index", "modelling", "results", "from-dccp", "pictures", "extending")
+NAMES = (
+    "modelling",
+    "choices",
+    "minima",
+    "algorithms",
+    "results",
+    "from-dccp",
+    "pictures",
+    "extending",
+)
 PAGES = [DOCS.parent / "README.md", *(DOCS / f"{name}.md" for name in NAMES), *LESSONS]
+PAGES += map(page_of, SCRIPTS)
 
 
 def save_picture(path: Path) -> None:
@@ -35,8 +47,12 @@ def refresh(page: Path) -> None:
 
 if __name__ == "__main__":
     plt.switch_backend("Agg")
-    chosen = [Path(name) for name in sys.argv[1:]]
+    warnings.filterwarnings("ignore", ".*non-interactive")
+    chosen = [Path(name).resolve() for name in sys.argv[1:]]
     if not chosen:
         (DOCS / "atoms.md").write_text(atom_page(), encoding="utf-8")
+    for script in SCRIPTS:
+        if not chosen or page_of(script) in chosen:
+            page_of(script).write_text(blank_page(script), encoding="utf-8")
     for page in chosen or PAGES:
         refresh(page)

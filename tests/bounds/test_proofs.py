@@ -151,3 +151,35 @@ def test_a_bound_that_a_point_beats_is_dropped(ending, monkeypatch):
     assert problem.solve(gap=1e-4) == pytest.approx(-2.25)
     assert problem.result.bound is None and problem.result.certificate.kind != "global"
     assert "dropped" in problem.result.message
+
+
+@pytest.mark.parametrize(
+    ("cost", "least"),
+    [
+        (lambda x: cp.log(x) + 22 * (x - 1) ** 2, 1e-10),
+        (lambda x: (x - 1) ** 2 - 1e-10 * cp.inv_pos(x), 1e-12),
+        (lambda x: (x - 1) ** 2 - 1e-10 / x, 1e-12),
+        (lambda x: 1e-3 * cp.log(x) + (x - 1) ** 2, 0.0),
+    ],
+)
+def test_no_bound_passes_the_values_next_to_a_pole(cost, least):
+    x = cp.Variable(value=1.0)
+    problem = dc.Problem(dc.Minimize(cost(x)), [x >= least, x <= 2])
+    problem.solve(gap=1e-4)
+    x.value = least
+    with np.errstate(divide="ignore"):
+        assert problem.result.bound is None or problem.result.bound <= problem.objective.value
+
+
+def test_a_pole_that_a_constraint_keeps_off_does_not_stop_a_proof():
+    x = cp.Variable(2, bounds=[0, 2])
+    gap = x[0] - x[1]
+    cost = cp.log(gap) + 3 * (gap - 1) ** 2
+    assert_proves(dc.Minimize(cost), [gap >= 0.01], np.log(0.01) + 3 * 0.99**2)
+
+
+def test_a_proof_does_not_bound_a_logarithm_that_falls_without_limit():
+    x = cp.Variable()
+    problem = dc.Problem(dc.Minimize(cp.log(x)), [x <= 1])
+    problem.solve(gap=1e-4)
+    assert problem.status == "unbounded_inaccurate"

@@ -246,3 +246,27 @@ def test_a_callback_stops_the_search_at_a_whole_point():
     problem = dc.Problem(dc.Minimize(cp.sum_squares(A @ z - B)))
     problem.solve(callback=lambda state: True)
     assert problem.status == "user_limit" and set(z.value) <= {0, 1}
+
+
+@pytest.mark.parametrize(
+    ("constraint", "nearest"),
+    [
+        (lambda X: dc.cardinality_at_most(X, 2), [[0, 3], [3, 0]]),
+        (lambda X: dc.zero_or_between(X, 1, 2), [[0, 2], [2, 0]]),
+        (lambda X: cp.FiniteSet(X, [0, 1.1, 2.7]), [[0, 2.7], [2.7, 0]]),
+    ],
+)
+def test_a_symmetric_matrix_gets_exact_values(constraint, nearest):
+    X, target = cp.Variable((2, 2), symmetric=True), np.array([[0.1, 3], [3, 0.2]])
+    dc.Problem(dc.Minimize(cp.sum_squares(X - target)), [constraint(X)]).solve()
+    assert np.diag(X.value).tolist() == [0, 0]
+    assert X.value == pytest.approx(np.array(nearest), abs=1e-6)
+    assert np.max(constraint(X).violation()) == 0
+
+
+def test_a_list_or_none_in_a_choice_gets_advice():
+    x = cp.Variable(2)
+    with pytest.raises(dc.DCError, match="hstack"):
+        dc.cardinality_at_most([x[0], x[1]], 1)
+    with pytest.raises(dc.DCError, match="inf"):
+        dc.zero_or_between(x, 1, None)
