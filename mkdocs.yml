@@ -20,16 +20,36 @@ nav:
   - Using it:
       - Modelling: modelling.md
       - Atoms: atoms.md
+      - Discrete choices: choices.md
       - Results: results.md
       - Minima: minima.md
       - Pictures: pictures.md
       - From dccp: from-dccp.md
-  - A short course:
-      - lessons/1-splits.md
-      - lessons/2-dca.md
-      - lessons/3-envelopes.md
-      - lessons/4-multipliers.md
-      - lessons/5-minima.md
+  - The course:
+      - lessons/01-splits.md
+      - lessons/02-calculus.md
+      - lessons/03-dca.md
+      - lessons/04-proximal.md
+      - lessons/05-constraints.md
+      - lessons/06-duality.md
+      - lessons/07-envelopes.md
+      - lessons/08-multipliers.md
+      - lessons/09-minima.md
+      - lessons/10-application.md
+  - Gallery:
+      - Overview: gallery/index.md
+      - gallery/denoising.md
+      - gallery/robust_pca.md
+      - gallery/diabetes.md
+      - gallery/phase_retrieval.md
+      - gallery/iris_clustering.md
+      - gallery/localisation.md
+      - gallery/circle_packing.md
+      - gallery/path_planning.md
+      - gallery/power_flow.md
+      - gallery/cardinality_portfolio.md
+      - gallery/boolean_least_squares.md
+      - gallery/matrix_completion.md
   - Methods and evidence:
       - Algorithms: algorithms.md
       - Experiments: experiments.md
@@ -57,6 +77,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             members_order: source
+            line_length: 72
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

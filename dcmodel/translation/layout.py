@@ -82,6 +82,8 @@ class Slot:
         if flat.size != self.variable.size or flat.dtype.kind not in "biufc":
             name, shape = self.variable.name(), self.variable.shape
             raise DCError(f"The value for {name} must be numbers of shape {shape}.")
+        if self.imag is None and flat.imag.any():
+            raise DCError(f"The value for {self.variable.name()} is complex, but it is real.")
         self.real.add_transposed(x, flat.real)
         if self.imag is not None:
             self.imag.add_transposed(x, flat.imag)

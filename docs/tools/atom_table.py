@@ -5,6 +5,7 @@ import numpy as np
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 import dcmodel as dc
+from dcmodel.bounds.proof import obstacle_to_branching
 from dcmodel.decomposition.tags import TAGS
 from dcmodel.kernels.elementwise import CURVE_NAMES
 from dcmodel.translation import atoms
@@ -60,8 +61,9 @@ INTRODUCTION = """\
 |---|---|---|
 | `smooth` | is differentiable inside its domain | a gradient |
 | `prox` | has kinks, and a prox in closed form | that prox |
-| `cvxpy` | has kinks, and no prox in closed form | a conic subproblem on the convex side, but only a subgradient on the concave side |
-| `composite` | has kinks over a nonlinear map, and is neither convex nor concave | a conic subproblem |
+| `cvxpy` | has kinks, and no prox in closed form | splitting steps or a conic subproblem on the convex side, but only a subgradient on the concave side |
+| `composite` | has kinks over a nonlinear map, and is neither convex nor concave | a Newton step, splitting steps or a conic subproblem |
+| `discrete` | is a constraint that leaves a [choice](choices.md) | a search over the choices |
 
 Each row below is the analysis of an objective that holds the sum of that atom's entries, and
 nothing else. A convex atom is on the convex side when it is added, and on the concave side when
@@ -69,7 +71,8 @@ it is subtracted; a concave atom is the other way round. An atom that is neither
 then subtracted, with the tag of each term that it splits into.
 
 Tags depend on company: two `prox` terms on one variable keep the tag only if their sum has a
-closed-form prox too. The domain is added to the model as a constraint.
+closed-form prox too. The domain is added to the model as a constraint. The last column says whether
+[`gap=`](minima.md#proofs) can prove a nonconvex model that holds the atom.
 
 `x` and `y` are vectors, `t` is a scalar that is not negative, `X` is a matrix, `S` is a symmetric
 matrix and `A` is data. `cp.transforms.indicator` adds its constraints to the model. Any other
@@ -104,12 +107,14 @@ def _row(example, expression):
     curvature = expression.curvature.lower()
     curvature = curvature if curvature in ("affine", "convex", "concave") else "neither"
     total = cp.sum(-expression if curvature == "concave" else expression)
-    sides = [dc.Problem(dc.Minimize(side)).analyze().terms for side in (total, -total)]
+    analyses = [dc.Problem(dc.Minimize(side)).analyze() for side in (total, -total)]
+    sides = [analysis.terms for analysis in analyses]
     tags = [[term.tag for term in terms if term.role != "constraint"] for terms in sides]
     cells = [", ".join(sorted(set(found), key=TAGS.index)) for found in tags]
     domains = [str(term).split("  [")[0] for term in sides[0] if term.rule.startswith("domain")]
     domain = ", ".join(f"`{text.replace(' - 0 >>', ' >>')}`" for text in dict.fromkeys(domains))
-    return f"| `{example}` | {curvature} | {cells[0]} | {cells[1]} | {domain} |"
+    provable = "no" if obstacle_to_branching(analyses[1]._problem) else "yes"
+    return f"| `{example}` | {curvature} | {cells[0]} | {cells[1]} | {domain} | {provable} |"
 
 
 def atom_page():
@@ -123,9 +128,9 @@ def atom_page():
     for section in (*SECTIONS, FALLBACK):
         lines += [
             f"## {section}\n",
-            "| Atom | Curvature in CVXPY | Convex side | Concave side | Domain |",
+            "| Atom | Curvature in CVXPY | Convex side | Concave side | Domain | Proofs |",
         ]
-        lines += ["|---|---|---|---|---|"]
+        lines += ["|---|---|---|---|---|---|"]
         lines += [_row(*pair) for pair in built.items() if _section(pair[1]) == section] + [""]
     affine = ", ".join(f"`{name}`" for name in sorted(atom.__name__ for atom in atoms.LINEAR))
     lines += ["## Affine atoms\n", "These are folded into linear maps. By CVXPY's class names:\n"]

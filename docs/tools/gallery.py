@@ -19,7 +19,7 @@ def blank_page(script: Path) -> str:
     """With empty places for what each block prints, and a link to the picture that it draws."""
     cells = jupytext.read(script, fmt="py:percent").cells
     title = cells[0].source.splitlines()[0].removeprefix("# ")
-    parts = [f"<!-- Generated from examples/{script.name} by `python docs/tools/refresh.py`. -->"]
+    parts = []
     for cell in cells:
         if cell.cell_type == "markdown":
             parts.append(cell.source)
@@ -27,6 +27,7 @@ def blank_page(script: Path) -> str:
         parts.append(f"```python\n{cell.source}\n```")
         parts += ["```text\n```"] * ("print(" in cell.source)
         parts += [f"![{title}](../images/gallery-{script.stem}.png)"] * ("plt.show" in cell.source)
+    parts.append(f"<!-- Generated from examples/{script.name} by docs/tools/refresh.py. -->")
     return "\n\n".join(parts) + "\n"
 
 

@@ -16,10 +16,11 @@ import dcmodel as dc
 ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
 LESSONS = sorted(DOCS.glob("lessons/*.md"))
+GALLERY = sorted(DOCS.glob("gallery/*.md"))  # which test_examples.py runs, as scripts
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(DOCS.rglob("*.md")))
-    if page not in LESSONS and "```python" in page.read_text(encoding="utf-8")
+    if page not in LESSONS + GALLERY and "```python" in page.read_text(encoding="utf-8")
 ]
 
 
@@ -43,11 +44,16 @@ def test_every_block_runs(page, tool, tmp_path, monkeypatch):
 
 # What each lesson's prose says that its code prints.
 CLAIMS = {
-    "1-splits": ["[1. 1.]", "[2.     1.5    1.25   1.125  1.0625]"],
-    "2-dca": ["dca   0.006737", "pdca  0.006737", "pdcae 0.006737"],
-    "3-envelopes": ["value 1.000, gradient 0.000", "proxes 2.000 and 2.000"],
-    "4-multipliers": ["multiplier 2.0000", "certificate: global", "of b: -2.000"],
-    "5-minima": ["0.00, critical", "-0.50, d-stationary", "-1.00, d-stationary"],
+    "01-splits": ["least at t = 1.00", "least at t = 2.00"],
+    "02-calculus": ["True True", "None"],
+    "03-dca": ["t = 1.283, F = -3.512", "[0.737 1.107 1.241 1.283]"],
+    "04-proximal": ["dca   0.006737", "pdca  0.006737", "pdcae 0.006737"],
+    "05-constraints": ["least distance from the centre 1.000"],
+    "06-duality": ["values -0.2 and -0.2", "values -0.8 and -0.8"],
+    "07-envelopes": ["value 1.000, gradient 0.000", "proxes 2.000 and 2.000"],
+    "08-multipliers": ["multiplier 2.0000", "certificate: global", "of b: -2.000"],
+    "09-minima": ["0.00, critical", "C: t =  3.00, F = -1.00", "global"],
+    "10-application": ["lasso: 15 nonzeros"],
 }
 
 
@@ -70,6 +76,16 @@ def test_the_table_of_atoms_is_current(tool):
     assert saved == tool("atom_table").atom_page(), "Run python docs/tools/refresh.py."
 
 
+def test_the_gallery_is_made_from_the_examples(tool):
+    gallery = tool("gallery")
+    assert {gallery.page_of(script) for script in gallery.SCRIPTS} == set(GALLERY) - {
+        DOCS / "gallery/index.md"
+    }
+    for script in gallery.SCRIPTS:
+        saved = gallery.without_outputs(gallery.page_of(script).read_text(encoding="utf-8"))
+        assert saved == gallery.blank_page(script), "Run python docs/tools/refresh.py."
+
+
 def test_the_site_builds_strictly(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     quiet = {**os.environ, "NO_MKDOCS_2_WARNING": "1"}
@@ -78,6 +94,7 @@ def test_the_site_builds_strictly(tmp_path):
     for lesson in LESSONS:
         assert "<math" in (tmp_path / f"lessons/{lesson.stem}.html").read_text(encoding="utf-8")
         assert (tmp_path / f"lessons/{lesson.stem}.ipynb").exists()
+    assert len(list(tmp_path.glob("gallery/*.ipynb"))) == len(GALLERY) - 1
     documented = set(
         re.findall(r'id="dcmodel\.([\w.]+)"', (tmp_path / "api.html").read_text("utf-8"))
     )
