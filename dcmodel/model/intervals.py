@@ -6,7 +6,7 @@ import numpy as np
 
 from dcmodel.kernels.elementwise import Curve, Exp, Huber, Logistic, NegEntropy, NegLog, Power
 from dcmodel.kernels.kernel import Kernel, Trend
-from dcmodel.kernels.multivariate import Dot, LogSumExp, QuadraticForm
+from dcmodel.kernels.multivariate import Dot, LogSumExp, QuadraticForm, Quotient
 from dcmodel.kernels.norms import Norm2, PNorm, SumLargest
 from dcmodel.linalg.arrays import TINY, Array
 from dcmodel.linalg.triples import Triples
@@ -69,6 +69,11 @@ def output_range(node: Node, arguments: Interval) -> Interval:
     elif isinstance(kernel, Dot):
         (a, c), (b, d) = np.hsplit(low, 2), np.hsplit(high, 2)
         least, most = (end.sum(axis=1) for end in _times((a, b), (c, d)))
+    elif isinstance(kernel, Quotient):
+        apart = (low[:, 1] > 0) | (high[:, 1] < 0)
+        inverse = [1 / np.where(apart, end[:, 1], np.nan) for end in (high, low)]
+        ends = _times((low[:, 0], high[:, 0]), (inverse[0], inverse[1]))
+        least, most = (np.where(apart, end, np.nan) for end in ends)
     elif isinstance(kernel, QuadraticForm):
         least, most = _quadratic_range(kernel, low, high)
     elif isinstance(kernel, Curve) and kernel.name in _CURVE_RANGES:

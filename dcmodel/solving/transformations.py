@@ -147,6 +147,11 @@ class _Recentred(Transformation):
 
     def adopt(self, run: Run, attempt: Attempt) -> Run | None:
         first, model = self.first, self.problem.model
+        broken = min(
+            run.certificate.infeasibility, infeasibility(model, model.graph.at(self.start))
+        )
+        if first.certificate.infeasibility <= self.tol and broken > _NEARLY_AGREE * self.tol:
+            return run  # only the far origin made the first point look feasible
         if first.ending is run.ending is Ending.CERTIFIED and not self.original.is_convex:
             terms = Sizes(model, model.graph.at(run.x)).objective
             if abs(first.objective - run.objective) <= self.tol * terms:

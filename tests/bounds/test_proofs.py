@@ -183,3 +183,8 @@ def test_a_proof_does_not_bound_a_logarithm_that_falls_without_limit():
     problem = dc.Problem(dc.Minimize(cp.log(x)), [x <= 1])
     problem.solve(gap=1e-4)
     assert problem.status == "unbounded_inaccurate"
+
+
+def test_a_logarithm_of_a_ratio_that_stays_positive_is_proved():
+    x = cp.Variable(2, bounds=[0.5, 2])
+    assert_proves(dc.Minimize(cp.log(x[0] / x[1])), [], np.log(0.25))

@@ -196,3 +196,13 @@ def test_cvxpy_answers_a_convex_model_when_all_else_fails(monkeypatch):
     problem = solved(cp.Minimize(PRICE @ x), [A @ x >= NEED, x >= 0, x <= 10])
     assert (problem.status, problem.value) == ("optimal_inaccurate", pytest.approx(CHEAPEST))
     assert "solve by CVXPY" in [stage.name for stage in problem.result.stages]
+
+
+@pytest.mark.parametrize("origin", [1e5, 1e7])
+def test_a_far_origin_does_not_excuse_a_contradiction(origin):
+    x = cp.Variable(3)
+    step = x - origin
+    rows = [step <= 0, step >= -3, cp.sum(step) >= 0.01, cp.norm_inf(A[:3, :3] @ step) <= 9]
+    problem = dc.Problem(dc.Minimize(-cp.max(step)), rows)
+    problem.solve()
+    assert problem.status in ("infeasible", "infeasible_inaccurate")
