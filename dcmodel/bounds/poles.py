@@ -22,7 +22,6 @@ from dcmodel.settings import Settings
 from dcmodel.subproblems.feasibility import proved_infeasible
 
 _NEAR = 5e-9
-_STEEP = 1e6  # a quotient that stays below this gains nothing at its pole
 
 
 def may_gain_at_a_pole(model: Model, ranges: Interval, settings: Settings) -> bool:
@@ -42,9 +41,9 @@ def _attracting(model: Model, ranges: Interval) -> Iterator[Form]:
         last = node.arg.take(np.arange(node.width - 1, node.arg.size, node.width))
         low, high = form_range(last, ranges)
         pulls = gains[node.outputs]
-        if isinstance(node.kernel, Quotient):
-            falls = costs[node.outputs] & (ranges[0][node.outputs] < -_STEEP)
-            pulls = falls | pulls & (ranges[1][node.outputs] > _STEEP)
+        if isinstance(node.kernel, Quotient):  # whose pole may lie either way
+            falls = costs[node.outputs] & (ranges[0][node.outputs] < 0)
+            pulls = falls | pulls & (ranges[1][node.outputs] > 0)
         for row in np.flatnonzero(pulls & (low < _NEAR) & (high > -_NEAR)):
             yield last.take(np.array([row]))
 

@@ -48,7 +48,14 @@ PATHS = {
         8,
         lambda x: (fit(x) + cp.norm_inf(A @ x) - 0.1 * cp.norm2(x), [A[:3] @ x <= -0.5]),
     ),
-    "ccp": Path("ccp", 8, lambda x: (cp.sum_squares(x - CENTRE), [cp.norm_inf(x) == 4 + x[0] / 9])),
+    "ccp": Path(
+        "ccp",
+        8,
+        lambda x: (
+            cp.sum_squares(x - CENTRE) + cp.normNuc(x.reshape((2, 4), "C")) / 9,
+            [cp.norm(x) >= 6],
+        ),
+    ),
     "barrier": Path("ccp", 8, lambda x: (cp.sum_squares(x - CENTRE), [cp.norm(x) >= 6])),
 }
 
