@@ -22,7 +22,7 @@ from cvxpy.expressions.leaf import Leaf
 
 from dcmodel.linalg.arrays import dense, digest
 from dcmodel.translation.layout import marked_entries
-from dcmodel.translation.printing import ATOM, PRODUCT, SUM, Printed, describe, key_text
+from dcmodel.translation.printing import ATOM, PRODUCT, SUM, Notation, Printed, describe, key_text
 from dcmodel.translation.tree import ByType, Expression
 
 _MOST_NODES, _MOST_LINES, _MOST_ENTRIES = 120, 12, 3  # in a line, of constraints, in a vector
@@ -54,7 +54,9 @@ def _number(value: complex) -> str:
     )
 
 
-class _Typesetter:
+class _Typesetter(Notation):
+    ellipsis, opening, closing = r"\cdots", r"\left(", r"\right)"
+
     def __init__(self, taken: Iterable[str]) -> None:
         self._taken, self._nodes_left = set(taken), 0
         self._letters: dict[tuple[tuple[int, ...], bytes], str] = {}
@@ -63,20 +65,8 @@ class _Typesetter:
         self._nodes_left = _MOST_NODES
         return self(e)
 
-    def __call__(self, e: Expression, binding: int = SUM) -> str:
-        self._nodes_left -= 1
-        if self._nodes_left < 0:
-            return r"\cdots"
-        text, strength = _FORMATS[type(e)](self, e)
-        return rf"\left({text}\right)" if strength < binding else text
-
-    def each(self, args: Sequence[Expression]) -> list[str]:
-        texts = []
-        for arg in args:
-            texts.append(self(arg))
-            if self._nodes_left < 0:
-                break
-        return texts
+    def written(self, e: Expression) -> Printed:
+        return _FORMATS[type(e)](self, e)
 
     def letter(self, constant: Expression) -> str:
         """The same for the same data."""

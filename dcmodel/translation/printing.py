@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -34,24 +34,34 @@ SUM, PRODUCT, ATOM = 1, 2, 3
 Printed = tuple[str, int]
 
 
-class _Printer:
-    def __init__(self) -> None:
-        self._nodes_left = _MOST_NODES
+class Notation:
+    """Writes expressions with the brackets that they need, and cuts long ones short."""
+
+    ellipsis, opening, closing = "...", "(", ")"
+    _nodes_left = _MOST_NODES
+
+    def written(self, e: Expression) -> Printed:
+        raise NotImplementedError
 
     def __call__(self, e: Expression, binding: int = SUM) -> str:
         self._nodes_left -= 1
         if self._nodes_left < 0:
-            return "..."
-        text, strength = _FORMATS[type(e)](self, e)
-        return f"({text})" if strength < binding else text
+            return self.ellipsis
+        text, strength = self.written(e)
+        return f"{self.opening}{text}{self.closing}" if strength < binding else text
 
-    def each(self, args: list[Expression]) -> list[str]:
+    def each(self, args: Iterable[Expression]) -> list[str]:
         texts = []
         for arg in args:
             texts.append(self(arg))
             if self._nodes_left < 0:
                 break
         return texts
+
+
+class _Printer(Notation):
+    def written(self, e: Expression) -> Printed:
+        return _FORMATS[type(e)](self, e)
 
     def call(self, name: str, e: Expression, *extra: str, count: int | None = None) -> Printed:
         axis = getattr(e, "axis", None)
