@@ -48,6 +48,8 @@ from dcmodel.translation.translator import Translation
 _ROUNDING, _FEASIBLE = 1e-14, 1e-3  # a point that is further out has no gap
 _WITHOUT_A_POINT = (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
+_Found = tuple[Outcome, Sequence[Record], list[Start]]
+
 
 class Compiled:
     def __init__(self, translation: Translation) -> None:
@@ -107,26 +109,36 @@ class Compiled:
                 "No published iteration makes discrete choices, and this model has some. Leave "
                 "accelerate=True, and algorithm='auto' or 'ccp' with no parameters."
             )
-        watchers, branches = self._watchers(options), self._may_branch(settings)
-        local = (
-            replace(settings, deadline=settings.deadline.share(LOCAL_SHARE))
-            if branches
-            else settings
-        )
+        find = self._with_a_proof if self._may_branch(settings) else self._locally
         try:
-            search = self._search(method, options, local, previous, watchers)
-            outcome, records = search.verdict(), search.records
-            if branches and settings.gap and not is_settled(outcome, settings.gap):
-                monitor = Monitor(None, watchers(0), settings.tol)
-                monitor.going_on_from(records, time.perf_counter() - began)
-                proof = Proof(self._landscape, settings, monitor, self.translation.layout.name_of)
-                with np.errstate(all="ignore"):
-                    outcome, records = proof.after(outcome), monitor.records
+            outcome, records, starts = find(method, options, settings, previous)
         except WatcherFailed as failure:
             error = failure.error
         else:
-            return outcome, self._result(outcome, method, records, search.starts, began)
+            return outcome, self._result(outcome, method, records, starts, began)
         raise error
+
+    def _locally(
+        self, method: Algorithm, options: Options, settings: Settings, previous: Run | None
+    ) -> _Found:
+        search = self._search(method, options, settings, previous, self._watchers(options))
+        return search.verdict(), search.records, search.starts
+
+    def _with_a_proof(
+        self, method: Algorithm, options: Options, settings: Settings, previous: Run | None
+    ) -> _Found:
+        assert settings.gap is not None
+        began, name_of = time.perf_counter(), self.translation.layout.name_of
+        local = replace(settings, deadline=settings.deadline.share(LOCAL_SHARE))
+        with contextlib.closing(scip.Branching()) as branching:  # it loads during the local solve
+            outcome, records, starts = self._locally(method, options, local, previous)
+            if is_settled(outcome, settings.gap):
+                return outcome, records, starts
+            monitor = Monitor(None, self._watchers(options)(0), settings.tol)
+            monitor.going_on_from(records, time.perf_counter() - began)
+            proof = Proof(self._landscape, settings, monitor, name_of, branching)
+            with np.errstate(all="ignore"):
+                return proof.after(outcome), monitor.records, starts
 
     def _may_branch(self, settings: Settings) -> bool:
         """Whether a proof may need SCIP. Raises DCError if it does, and cannot have it."""

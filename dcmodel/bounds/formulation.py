@@ -34,7 +34,7 @@ class Formulation:
         self._point, self._ranges, self._deadline = model.graph.at(x), ranges, deadline
         self._is_form = np.zeros(model.graph.size, dtype=bool)
         self._numbers = self._variables(space)
-        self.variables = [number.expr for number in self._numbers]
+        self.names = [number.expr.name for number in self._numbers]
         costs, gains = pressures(model)
         for node in model.graph.nodes:
             self._is_form[node.outputs] = isinstance(node.kernel, QuadraticForm)
@@ -52,6 +52,9 @@ class Formulation:
                 self._numbers.append(Number(expr, np.nan, size=max(size, 1)))
         self._write_rows()
         self._write_choices(space)
+        (cost,) = self._rows(model.objective)
+        cost = w.linear(cost._replace(low=-np.inf, high=np.inf), Need(True, False))
+        self.packed = w.packed(cost.expr)
 
     def _variables(self, space: Space) -> list[Number]:
         h, n = space.relaxed.h, self._model.n
@@ -105,10 +108,6 @@ class Formulation:
             w.require(row.expr <= 0)
         for row in self._rows(model.equalities.form):
             w.require(row.expr == 0)
-        (cost,) = self._rows(model.objective)
-        w.model.setObjective(
-            w.linear(cost._replace(low=-np.inf, high=np.inf), Need(True, False)).expr
-        )
 
     def _write_choices(self, space: Space) -> None:
         """A switch for each interval of a variable that has several."""

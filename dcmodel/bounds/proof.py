@@ -83,10 +83,12 @@ class Proof:
         settings: Settings,
         monitor: Monitor,
         name_of: Callable[[int], str],
+        branching: scip.Branching,
     ) -> None:
         assert settings.gap is not None
         self._landscape, self._problem, self._name_of = landscape, landscape.problem, name_of
         self._settings, self._monitor, self._gap = settings, monitor, settings.gap
+        self._branching = branching
         self._space = Space(self._problem, spellings(self._problem))
 
     def after(self, local: Outcome) -> Outcome:
@@ -136,9 +138,7 @@ class Proof:
         written = Formulation(scip.load(), self._space, x, ranges, deadline)
         seconds = deadline.remaining - min(_POLISH_SHARE * deadline.remaining, _MOST_POLISH)
         self._monitor.journal.answers["SCIP"] += 1
-        verdict = scip.Branching(written, self._watch).run(
-            self._gap, seconds, value < math.inf, feasibility
-        )
+        verdict = self._branching.run(written, self._gap, feasibility, seconds, self._watch)
         bound = math.inf if verdict.ending is Ending.INFEASIBLE else verdict.bound
         if verdict.x is not None and not gap_between(value, bound) <= _SAME * self._gap:
             self._polish(verdict.x[: self._problem.n])
@@ -146,6 +146,8 @@ class Proof:
             self._notes.append(Note(Event.BOUND_BEATEN))
             self._bound = -math.inf
             return Ending.FAILED
+        if verdict.ending is Ending.FAILED:
+            self._notes.append(Note(Event.SCIP_FAILED))
         self._bound = max(self._bound, bound)
         return verdict.ending
 
@@ -228,7 +230,7 @@ class Proof:
             )
         if bound == -math.inf and ending is not Ending.FAILED and self._open.size:
             self._notes.append(Note(Event.NEEDS_A_BOUND, (self._name_of(int(self._open[0])),)))
-        elif ending not in STOPS and Note(Event.POLE_IN_REACH) not in self._notes:
+        elif ending not in (*STOPS, Ending.FAILED):  # a failure has a note of its own
             self._notes.append(Note(Event.GAP_LEFT))
         if ending in STOPS:
             summary = f"{ending.value} before the gap was closed."

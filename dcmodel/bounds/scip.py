@@ -1,31 +1,40 @@
-"""One run of SCIP, watched."""
+"""Runs of SCIP, watched from outside.
+
+SCIP has a process of its own, since its LP solver can abort on badly scaled numbers. That also
+keeps it quiet, and lets a time limit or Ctrl-C stop it at any point.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import math
+import os
+import pickle
+import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcmodel.bounds import worker
 from dcmodel.bounds.formulation import Formulation
 from dcmodel.errors import DCError
 from dcmodel.linalg.arrays import Array
 from dcmodel.solving.loop import Ending
 
 _GAP_SHARE = 0.9  # that SCIP is asked for, since its point is a little lower than a feasible one
-_BLIND_NODES = 20_000  # after which a search with no finite bound is given up
-_REPORTED_SHARE, _LONGEST_SILENCE = 0.9, 0.25  # of the last gap reported, and in seconds
-_INFINITE = 1e19
+_POLL, _GRACE = 0.05, 0.1  # seconds: short waits let Ctrl-C through, and SCIP may overrun so long
 _ENDINGS = {
     "optimal": Ending.CERTIFIED,
     "gaplimit": Ending.CERTIFIED,
     "infeasible": Ending.INFEASIBLE,
     "timelimit": Ending.TIME,
-    "userinterrupt": Ending.INTERRUPTED,
+    "failed": Ending.FAILED,
 }
 
 # It gets the best point (or None), its value and the bound, and stops the run by returning True.
@@ -49,67 +58,70 @@ def load() -> Any:
 
 
 class Branching:
-    def __init__(self, written: Formulation, watch: Watch) -> None:
-        self._written, self._scip, self._watch = written, written.writer.model, watch
-        self._stop: Ending | None = None
-        self._error: BaseException | None = None
-        self._gap, self._when = math.inf, -math.inf
+    """SCIP's process. It begins to load at once, and ends with `close`."""
 
-    def run(self, gap: float, seconds: float, has_a_point: bool, feasibility: float) -> Verdict:
-        scip, events = self._scip, self._written.writer.scip.SCIP_EVENTTYPE
-        scip.setParams(
-            {
-                "limits/gap": _GAP_SHARE * gap,
-                "limits/absgap": _GAP_SHARE * gap,
-                "limits/time": min(max(seconds, 0.0), _INFINITE),
-                "numerics/feastol": feasibility,
-                "constraints/nonlinear/tightenlpfeastol": False,  # or the LP solver prints
-                "misc/catchctrlc": threading.current_thread() is threading.main_thread(),
-            }
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", worker.__file__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
         )
-        if has_a_point:
-            solution = scip.createSol()
-            for variable, value in self._written.writer.known:
-                scip.setSolVal(solution, variable, float(value))
-            scip.addSol(solution)
-        wanted = [events.BESTSOLFOUND, events.NODESOLVED, events.DUALBOUNDIMPROVED]
-        scip.attachEventHandlerCallback(self._on_event, wanted)
+        assert self._process.stdin is not None
+        self._jobs = self._process.stdin
+        self._reports: SimpleQueue[tuple[Any, ...]] = SimpleQueue()
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
+
+    def _listen(self) -> None:
+        assert self._process.stdout is not None
+        with self._process.stdout as stream, contextlib.suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                self._reports.put(pickle.load(stream))
+        self._reports.put(("failed", None, math.inf, -math.inf))
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        self._listener.join()
+        with contextlib.suppress(OSError):
+            self._jobs.close()
+
+    def run(
+        self, written: Formulation, gap: float, feasibility: float, seconds: float, watch: Watch
+    ) -> Verdict:
+        """After any ending but a finished search, the process is of no more use."""
+        end = time.time() + seconds
+        parameters = {
+            "limits/gap": _GAP_SHARE * gap,
+            "limits/absgap": _GAP_SHARE * gap,
+            "numerics/feastol": feasibility,
+            "misc/catchctrlc": False,
+        }
+        with contextlib.suppress(OSError):  # if it has died, the listener says so
+            pickle.dump((written.packed, written.names, parameters, end), self._jobs)
+            self._jobs.flush()
+        verdict = self._follow(end + _GRACE, watch)
+        if verdict.ending is not Ending.CERTIFIED:
+            self._process.kill()
+        return verdict
+
+    def _follow(self, end: float, watch: Watch) -> Verdict:
+        x, bound = None, -math.inf
         try:
-            scip.optimize()
-        except Exception:  # PySCIPOpt has no class of its own for numerical trouble
-            self._stop = self._stop or Ending.FAILED
-        if self._error is not None:
-            raise self._error
-        ending = self._stop or _ENDINGS.get(scip.getStatus(), Ending.STALLED)
-        bound = self._bound() if ending not in (Ending.FAILED, Ending.STALLED) else -math.inf
-        return Verdict(ending, bound, self._best())
-
-    def _bound(self) -> float:
-        bound = float(self._scip.getDualbound())
-        return bound if abs(bound) < _INFINITE else math.copysign(math.inf, bound)
-
-    def _best(self) -> Array | None:
-        if not self._scip.getNSols():
-            return None
-        best = self._scip.getBestSol()
-        return np.array([self._scip.getSolVal(best, v) for v in self._written.variables])
-
-    def _on_event(self, scip: Any, event: Any) -> None:
-        try:
-            self._look()
-        except BaseException as error:  # it cannot pass through SCIP
-            self._stop = Ending.INTERRUPTED
-            self._error = None if isinstance(error, KeyboardInterrupt) else error
-        if self._stop is not None:
-            scip.interruptSolve()
-
-    def _look(self) -> None:
-        bound, value, now = self._bound(), self._scip.getPrimalbound(), time.perf_counter()
-        if self._stop is not None or bound == math.inf:
-            return
-        if bound == -math.inf and self._scip.getNNodes() > _BLIND_NODES:
-            self._stop = Ending.STALLED
-        elif value - bound < _REPORTED_SHARE * self._gap or now > self._when + _LONGEST_SILENCE:
-            self._gap, self._when = value - bound, now
-            if self._watch(self._best(), value, bound):
-                self._stop = Ending.CALLBACK
+            while time.time() < end:
+                try:
+                    status, point, value, latest = self._reports.get(timeout=_POLL)
+                except Empty:
+                    continue
+                x, bound = x if point is None else np.array(point), latest
+                if status is not None:
+                    ending = _ENDINGS.get(status, Ending.STALLED)
+                    unsound = ending in (Ending.FAILED, Ending.STALLED)
+                    return Verdict(ending, -math.inf if unsound else bound, x)
+                if watch(x, value, bound):
+                    return Verdict(Ending.CALLBACK, bound, x)
+        except KeyboardInterrupt:
+            return Verdict(Ending.INTERRUPTED, bound, x)
+        return Verdict(Ending.TIME, bound, x)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import math
+import pickle
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -36,11 +38,26 @@ class Need(NamedTuple):
 EXACT = Need(True, True)
 
 
+class _Packer(pickle.Pickler):
+    """Variables go by name. SCIP's own file format does not read back all that it writes."""
+
+    def __init__(self, stream: io.BytesIO, scip: Any) -> None:
+        super().__init__(stream)
+        self._variable, self._term = scip.Variable, scip.scip.Term
+
+    def persistent_id(self, obj: Any) -> str | None:
+        return str(obj.name) if isinstance(obj, self._variable) else None
+
+    def reducer_override(self, obj: Any) -> Any:
+        return (self._term, tuple(obj.vartuple)) if isinstance(obj, self._term) else NotImplemented
+
+
 class Writer:
     def __init__(self, scip: Any) -> None:
-        self.scip, self.model = scip, scip.Model()
-        self.model.hideOutput()
-        self.known: list[tuple[Any, float]] = []
+        self.scip, self._names = scip, scip.Model()  # expressions need a model's variables
+        self._variables: list[tuple[str, str, float | None, float | None, float]] = []
+        self._constraints: list[Any] = []
+        self._indicators: list[tuple[Any, Any, float]] = []
         self._absolute: dict[Hashable, tuple[Number, Number]] = {}
         self._made_exact: set[Hashable] = set()
 
@@ -48,8 +65,8 @@ class Writer:
         self, at: float, low: float = -math.inf, high: float = math.inf, kind: str = "C"
     ) -> Number:
         lower, upper = (float(end) if abs(end) < _HUGE else None for end in (low, high))
-        variable = self.model.addVar(vtype=kind, lb=lower, ub=upper)
-        self.known.append((variable, at))
+        variable = self._names.addVar(vtype=kind)
+        self._variables.append((variable.name, kind, lower, upper, float(at)))
         return Number(variable, at, low, high)
 
     def switch(self, on: object) -> Any:
@@ -59,7 +76,13 @@ class Writer:
         return self.scip.quicksum(terms)
 
     def require(self, constraint: Any) -> None:
-        self.model.addCons(constraint)
+        self._constraints.append(constraint)
+
+    def packed(self, cost: Any) -> tuple[Any, ...]:
+        """The model that minimises a linear cost, as `worker.unpacked` takes it."""
+        stream = io.BytesIO()
+        _Packer(stream, self.scip).dump((cost, self._constraints, self._indicators))
+        return self._variables, stream.getvalue()
 
     def tie(self, stand_in: Any, function: Any, need: Need) -> None:
         difference = stand_in - function
@@ -83,8 +106,7 @@ class Writer:
         if excess.high < MOST_BIG_M:
             self.require(excess.expr <= excess.high * (1 - switch))
         else:
-            indicator = self.model.addConsIndicator(excess.expr <= 0, switch)
-            self.known.append((self.model.getSlackVarIndicator(indicator), max(excess.at, 0.0)))
+            self._indicators.append((excess.expr <= 0, switch, float(max(excess.at, 0.0))))
 
     def largest(self, pieces: Sequence[Number], need: Need) -> Number:
         low, high = widened(max(p.low for p in pieces), max(p.high for p in pieces))

@@ -39,6 +39,7 @@ class Event(Enum):
     )
     NO_CHOICE_YET = "The point reached does not meet the discrete constraints."
     BOUND_BEATEN = "A feasible point beat SCIP's bound, so that was at fault and was dropped."
+    SCIP_FAILED = "SCIP gave up on numerical trouble. Tighter bounds or other units may help."
     GAP_LEFT = "The gap could not be closed, within the tolerances of SCIP and of the certificate."
     STARTS_FAILED = "{} of the starts failed, the first with {}"
 

@@ -1,6 +1,7 @@
 """`solve(gap=...)`, against grids, enumeration and closed forms."""
 
 import itertools
+import subprocess
 import sys
 
 import cvxpy as cp
@@ -141,6 +142,17 @@ def test_an_exception_during_the_proof(error):
         with pytest.raises(error):
             problem.solve(gap=1e-4, callback=callback)
         assert problem.variables()[0].value is None
+
+
+def test_the_point_outlives_scips_process(monkeypatch):
+    started, start = [], subprocess.Popen
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *a, **k: started.append(start(*a, **k)) or started[-1]
+    )
+    problem, local = hard(), hard().solve()
+    problem.solve(gap=1e-4, callback=lambda state: state.bound is not None and started[0].kill())
+    assert problem.status == "optimal" and problem.value <= local + 1e-9
+    assert problem.result.certificate.kind != "global" and "gave up" in problem.result.message
 
 
 @pytest.mark.parametrize("ending", [Ending.CERTIFIED, Ending.INFEASIBLE])

@@ -5,6 +5,7 @@ import pyscipopt
 import pytest
 
 from dcmodel.bounds.table import TABLE, can_translate
+from dcmodel.bounds.worker import unpacked
 from dcmodel.bounds.writer import Need, Number, Writer
 from dcmodel.kernels import cones, elementwise, multivariate, norms, remainders
 from dcmodel.linalg.matrices import Matrix
@@ -63,20 +64,20 @@ def test_a_row_has_its_kernels_value(kernel, rows, reach, sense):
     need = Need(sense == "minimize", sense == "maximize")
     for row, value in zip(rows, kernel.value(rows), strict=True):
         w, expr = written(kernel, row, need, reach)
-        w.model.setObjective(w.named(Number(expr, value)).expr, sense)
-        known = w.model.createSol()
-        for variable, at in w.known:
-            w.model.setSolVal(known, variable, at)
-        assert w.model.checkSol(known, printreason=False, original=True)
-        w.model.optimize()
-        assert w.model.getObjVal() == pytest.approx(value, abs=1e-4)
+        sign = 1 if sense == "minimize" else -1
+        cost = sign * w.named(Number(expr, value)).expr
+        model, _, known = unpacked(pyscipopt, *w.packed(cost))
+        assert model.checkSol(known, printreason=False, original=True)
+        model.optimize()
+        assert sign * model.getObjVal() == pytest.approx(value, abs=1e-4)
 
 
 @pytest.mark.parametrize(("last", "status"), [(1.9, "optimal"), (-2.1, "infeasible")])
 def test_a_power_cone(last, status):
     w, _ = written(cones.PowerCone((0.5, 0.5)), np.array([1, 4, last]), Need(True, False), 3)
-    w.model.optimize()
-    assert w.model.getStatus() == status
+    model = unpacked(pyscipopt, *w.packed(w.sum(())))[0]
+    model.optimize()
+    assert model.getStatus() == status
 
 
 @each_kernel
