@@ -12,9 +12,16 @@ from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.duality import Minorant
 from dcmodel.model.graph import Point
+from dcmodel.model.intervals import graph_range, least_value
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
-from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, busy_size, lightened
+from dcmodel.model.value_scale import (
+    LIGHTER_PENALTIES,
+    at_full_weight,
+    busy_size,
+    lightened,
+    value_scale,
+)
 from dcmodel.settings import Iterate, Settings
 from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import LocalModel
@@ -28,6 +35,7 @@ _WEAK, _LOCAL = 1e-5, 1e-2
 _ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
 _MOST_INFLATION, _LEAST_SHARE = 10.0, 1e-4  # of the terms at the point, and of their variation
 _EXACT_FIT = 1e-8
+_SOLVER_ERROR, _SLIGHTLY = 1e-9, 3.0  # a share of the terms, and a multiple of the tolerance
 _OVER_THE_MULTIPLIERS = 10  # so that a penalty is exact
 # A decrease this many times the tolerance, and the solver's error, needs no second opinion.
 _CLEAR_OF_TOL, _CLEAR_OF_ERROR = 100, 10
@@ -74,6 +82,18 @@ def multiplier_gap(problem: Decomposition, x: Array, multipliers: Multipliers) -
     sizes.objective = _scale(model, point, sizes)
     decrease = minorant.decrease(weight * metric_of(model, sizes, problem.units))
     return max(decrease + 2 * minorant.priced_violation, 0.0) / sizes.objective
+
+
+def is_too_coarse(problem: Decomposition, x: Array, gap: float, tol: float) -> bool:
+    """Whether a gap that is small beside the terms may still be large beside the value."""
+    model, point = problem.model, problem.model.graph.at(x)
+    sizes = Sizes(model, point)
+    error = max(gap * _scale(model, point, sizes), _SOLVER_ERROR * sizes.objective)
+    allowed = _SLIGHTLY * tol * value_scale(model, point, sizes).most
+    if error <= allowed:
+        return False
+    floor = least_value(model.weights, graph_range(model.graph, problem.h.lower, problem.h.upper))
+    return bool(model.weights @ point.z - floor > allowed)
 
 
 def _scale(model: Model, point: Point, sizes: Sizes) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dcmodel.linalg.arrays import Array, generic_vector, norm
 from dcmodel.linalg.maps import Pick
+from dcmodel.model.forms import Form
 from dcmodel.model.model import Model
 
 # Distances to the data, as shares of x. Below the least, the data are fitted exactly.
@@ -57,11 +58,17 @@ def _distances(model: Model, x: Array) -> tuple[Array, Array]:
     and whether there are any."""
     point = model.graph.at(x)
     squares, weights = np.zeros((2, model.graph.size))
-    for node, u in zip(model.graph.nodes, point.args, strict=True):
-        if node.arg.linear.cols.min(initial=model.n) < model.n:
+
+    def add(form: Form, values: Array, wanted: Array | bool = True) -> None:
+        if form.linear.cols.min(initial=model.n) < model.n:
             own = np.zeros(model.graph.size)
-            node.arg.linear.add_squares(own, 1.0)
+            form.linear.add_squares(own, 1.0)
             if reach := float(own[: model.n] @ x**2):
-                squares += (own > 0) * (norm(u.ravel()) ** 2 / reach)
-                weights += own > 0
+                squares[wanted & (own > 0)] += norm(values.ravel()) ** 2 / reach
+                weights[wanted & (own > 0)] += 1
+
+    for node, u in zip(model.graph.nodes, point.args, strict=True):
+        add(node.arg, u)
+    if (outside := weights == 0)[: model.n].any():  # the room in the inequalities then tells
+        add(model.inequalities.form, model.inequalities.form(point.z), outside)
     return np.abs(x) * np.sqrt(squares / np.maximum(weights, 1))[: model.n], weights[: model.n] > 0

@@ -26,11 +26,12 @@ _TYPICAL = 75  # the percentile of the rows' distances that sets the scale
 
 
 class Basis(NamedTuple):
-    """x = origin + axes @ w, and `start` is the w of the given x."""
+    """x = origin + axes @ w, and `start` is the w of the given x. `mixed` masks the new entries."""
 
     origin: Array
     axes: Array
     start: Array
+    mixed: Array
 
 
 def _forms(model: Model) -> list[Form]:
@@ -66,6 +67,10 @@ def _is_affordable(model: Model, forms: list[Form], most: float) -> bool:
     return (sum(form.size for form in forms) + model.n) * model.n**2 <= most
 
 
+def is_quick_to_whiten(model: Model) -> bool:
+    return _is_affordable(model, _forms(model), _FREE_WORK)
+
+
 def has_nearly_dependent_columns(problem: Decomposition, suspected: bool) -> bool:
     """False also if it costs too much to tell."""
     model, most = problem.model, _MOST_WORK
@@ -75,11 +80,18 @@ def has_nearly_dependent_columns(problem: Decomposition, suspected: bool) -> boo
     if not forms or not _is_affordable(model, forms, most):
         return False
     rows = _rows(model, forms)
-    rows = rows[np.count_nonzero(rows, axis=1) > 1]
-    if len(rows) < 2 or not np.isfinite(rows).all():
+    counts = np.count_nonzero(rows, axis=1)
+    if not np.isfinite(rows).all() or not (counts > 1).any():
         return False
+    # Rows on one variable may be idle bounds that hide a dependence, or a chain's first link.
+    return _is_nearly_singular(rows[counts > 1]) or (
+        bool((counts == 1).any()) and _is_nearly_singular(rows[counts > 0])
+    )
+
+
+def _is_nearly_singular(rows: Array) -> bool:
     rows = _unit_rows(_balanced(rows)[0])[0]
-    gram = rows.T @ rows if len(rows) > model.n else rows @ rows.T
+    gram = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
     if is_positive_definite(gram - _NEARLY**2 * gram.trace() * np.eye(len(gram))):
         return False
     values = np.linalg.svd(rows, compute_uv=False)
@@ -135,4 +147,4 @@ def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | No
     axes[np.ix_(mixed, mixed)] = move * units[:, None] * vectors.T * stretches
     # Stopping short of x leaves an active row a constant of the usual size.
     start[mixed] = generic_vector(count) / np.sqrt(count)
-    return Basis(x - axes @ start, axes, start)
+    return Basis(x - axes @ start, axes, start, mixed)

@@ -81,6 +81,8 @@ class Model:
     one's, or to -1.
     """
 
+    known_sizes: Array | None = None  # of x, if they need not be guessed; zero where they must
+
     def __init__(self, graph: Graph, summands: Sequence[Form], constraints: Sequence[Rows]) -> None:
         self.n, self.constraints = graph.n, tuple(constraints)
         self.inequalities, self.equalities = Stack(constraints, False), Stack(constraints, True)
@@ -140,12 +142,14 @@ class Model:
             shifted = form.shifted(form.linear.dot(z))
             return shifted if basis is None else shifted.in_basis(basis)
 
+        def rounding(form: Form) -> Array:
+            return _ROUNDING * np.sqrt(form.linear.row_squares(z**2))
+
         def argument(node: Node) -> Form:
             if not (isinstance(node.kernel, Pos) and (self.weights[node.outputs] > 0).all()):
                 return changed(node.arg)
             # Rounding on the way back must not tip a point over the edge of a huge penalty.
-            terms = np.sqrt(node.arg.linear.row_squares(z**2))
-            return changed(node.arg).shifted(_ROUNDING * terms)
+            return changed(node.arg).shifted(rounding(node.arg))
 
         moved.graph = Graph(self.n, [replace(n, arg=argument(n)) for n in self.graph.nodes])
         moved.constant += float(self.weights[: self.n] @ origin)
@@ -153,8 +157,9 @@ class Model:
             moved.weights = np.r_[self.weights[: self.n] @ basis, self.weights[self.n :]]
         moved.constraints = tuple(replace(c, form=changed(c.form)) for c in self.constraints)
         moved.inequalities, moved.equalities = copy(self.inequalities), copy(self.equalities)
-        for stack in (moved.inequalities, moved.equalities):
-            stack.form = changed(stack.form)
+        moved.equalities.form = changed(self.equalities.form)
+        rows = self.inequalities  # nor over the edge of a domain
+        moved.inequalities.form = changed(rows.form).shifted(2 * rounding(rows.form) * rows.domain)
         return moved
 
     def reweighted(self, weights: Array, constant: float) -> Model:

@@ -128,7 +128,8 @@ def _suggested(model: Model, inequalities: Form) -> Array:
                 spans = node.arg.linear.row_squares(sizes**2).reshape(-1, node.width)
                 sizes[node.outputs] = spans.sum(axis=1) ** (degree / 2)
         sizes = np.where(sizes > 0, sizes, _vote(model, inequalities, sizes))
-    return sizes[:n]
+    known = model.known_sizes
+    return sizes[:n] if known is None else np.where(known > 0, known, sizes[:n])
 
 
 def firm_sizes(model: Model) -> Array:

@@ -18,7 +18,14 @@ from dcmodel.solving.improvement import ESCAPE
 from dcmodel.solving.journal import Stage
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.probes import PROBE_FOR_ANY, PROBE_LOWER
-from dcmodel.solving.transformations import LIGHTEN, RECENTRE, RECONCILE, WHITEN, WHITEN_ANYWAY
+from dcmodel.solving.transformations import (
+    LIGHTEN,
+    RECENTRE,
+    RECONCILE,
+    SHARPEN,
+    WHITEN,
+    WHITEN_ANYWAY,
+)
 
 
 def _overflowed(attempt: Attempt) -> bool:
@@ -48,6 +55,7 @@ STAGES = (
     RECENTRE,  # if the data lie far from zero, go on from an origin among them
     *LIGHTEN,  # a penalty may show as huge only on that finer scale, or need to be less light
     WHITEN_ANYWAY,  # and if a convex model is unproved, even if they seem not to be
+    SHARPEN,  # or if any other passed on a scale far above its value's
     GO_ON,  # if none of that helped, spend as many subproblems as it takes
     ASK_CVXPY,  # if a convex model is still unproved, see whether CVXPY does better
     CLAIM_LESS,  # and if it stays so, say that

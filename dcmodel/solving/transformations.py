@@ -10,10 +10,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from dcmodel.certificate.certificate import Certificate, violation_at
+from dcmodel.certificate.model_gap import is_too_coarse
 from dcmodel.decomposition.origin import nearer_origin
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.decomposition.redundancy import disagreement
-from dcmodel.decomposition.whitening import Basis, has_nearly_dependent_columns, whitening
+from dcmodel.decomposition.whitening import (
+    Basis,
+    has_nearly_dependent_columns,
+    is_quick_to_whiten,
+    whitening,
+)
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Model, Multipliers
@@ -183,8 +189,9 @@ class _Whitened(Transformation):
     name = "new variables"
 
     def __init__(self, attempt: Attempt, basis: Basis) -> None:
-        problem = Decomposition(attempt.problem.model.about(basis.origin, basis.axes))
-        super().__init__(attempt, problem, basis.start, None)
+        model = attempt.problem.model.about(basis.origin, basis.axes)
+        model.known_sizes = 1.0 * basis.mixed  # rounding errors in the new data would mislead
+        super().__init__(attempt, Decomposition(model), basis.start, None)
         self._basis = basis
 
     def restore(self, iterate: Iterate) -> Iterate:
@@ -238,6 +245,14 @@ def _is_unproved(attempt: Attempt) -> bool:
     return attempt.unsettled and attempt.problem.is_convex
 
 
+def _passed_coarsely(attempt: Attempt) -> bool:
+    problem, run = attempt.problem, attempt.run
+    if problem.is_convex or problem.is_prox_simple or not attempt.certified:
+        return False
+    given = run.x, run.certificate.stationarity, attempt.settings.tol
+    return is_quick_to_whiten(problem.model) and is_too_coarse(problem, *given)
+
+
 class _Lightened(Transformation):
     """Huge penalties cut to a weight that still keeps them idle."""
 
@@ -272,4 +287,5 @@ RECONCILE = _stage(_is_stuck, _reconciled)
 RECENTRE = _stage(_in_doubt, _recentred)
 WHITEN = _stage(_in_doubt, _whitened, _is_collinear, True)
 WHITEN_ANYWAY = _stage(_in_doubt, _whitened, _is_unproved, False)
+SHARPEN = _stage(_in_doubt, _whitened, _passed_coarsely, True)
 LIGHTEN = [_stage(_in_doubt, _lightened, factor) for factor in LIGHTER_PENALTIES]

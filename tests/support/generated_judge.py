@@ -62,6 +62,12 @@ class Convexified:
         self._probe.save_value((u + u.mT) / 2 if self._term.symmetric else np.asarray(u))
         return float(self._rest.value)
 
+    def _differences(self, u):
+        length = 1e-8 * max(np.abs(self._at).max(), 1.0)
+        steps = length * np.eye(u.size).reshape(-1, *u.shape)
+        rises = [self._rest_at(u + step) - self._rest_at(u - step) for step in steps]
+        return np.array(rises) / (2 * length)
+
     def add_tangent(self, against_the_move=False):
         """A gradient from just beside the point, by differences of CVXPY's values."""
         if self._term.exact:
@@ -71,17 +77,16 @@ class Convexified:
             move = self._u.value - self._at
             side = 0.03 * side - move / (np.abs(move).max() or 1.0)
         size = max(np.abs(self._at).max(), 1.0)
-        steps = 1e-8 * size * np.eye(self._at.size).reshape(-1, *self._at.shape)
         for pull in (0, 1e-7, 1e-6, 1e-5, 1e-4):
             near = self._at + 3e-6 * size * side + pull * self._inward
-            slope = [self._rest_at(near + step) - self._rest_at(near - step) for step in steps]
-            if np.isfinite(slope).all():
-                self._slopes.append(np.array(slope) / (2e-8 * size))
+            if np.isfinite(slope := self._differences(near)).all():
+                self._slopes.append(slope)
                 return
         raise Unjudged
 
     def tangent_plane(self):
-        return self._slopes[0] @ flat(self._u - self._at) == 0
+        """Of a smooth term, so at the point itself: no second tangent can correct this one."""
+        return self._differences(self._at) @ flat(self._u - self._at) == 0
 
     def expression(self):
         if self._term.exact:
