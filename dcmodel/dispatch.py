@@ -80,6 +80,10 @@ def choose(problem: Decomposition) -> Rule:
     return next(rule for rule in RULES if rule.holds(problem))
 
 
+def default_method(problem: Decomposition) -> Algorithm:
+    return METHODS[choose(problem).algorithm]()
+
+
 class Engine(NamedTuple):
     """What runs in a method's name."""
 
@@ -160,7 +164,7 @@ def engine_for(method: Algorithm, problem: Decomposition, settings: Settings) ->
 
 def default_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:
     """The iterates that `algorithm="auto"` gives."""
-    method = METHODS[choose(problem).algorithm]()
+    method = default_method(problem)
     return engine_for(method, problem, settings).iterates(method, problem, x, settings)
 
 

@@ -1,4 +1,4 @@
-"""A model and its choices, written out for SCIP in the user's own variables."""
+"""A model and its choices, written out for SCIP in the user's own variables, each in a unit."""
 
 from __future__ import annotations
 
@@ -16,11 +16,14 @@ from dcmodel.linalg.maps import as_sparse
 from dcmodel.model.box_rows import box_rows
 from dcmodel.model.forms import Form
 from dcmodel.model.intervals import Interval, form_range
+from dcmodel.model.model import Model
 from dcmodel.model.pressure import on_arguments, pressures
+from dcmodel.model.sizes import variable_sizes
 
 _MOST_INLINED = 100  # terms in an argument; a longer one gets a variable
 _CANCELLED = 1e-12  # what is left of a coefficient where two quadratic forms cancel
 _NEARLY_WHOLE = 1e-6
+_ORDINARY = 6  # binary digits either side of one, within which a variable keeps its unit
 
 
 class Formulation:
@@ -34,7 +37,6 @@ class Formulation:
         self._point, self._ranges, self._deadline = model.graph.at(x), ranges, deadline
         self._is_form = np.zeros(model.graph.size, dtype=bool)
         self._numbers = self._variables(space)
-        self.names = [number.expr.name for number in self._numbers]
         costs, gains = pressures(model)
         for node in model.graph.nodes:
             self._is_form[node.outputs] = isinstance(node.kernel, QuadraticForm)
@@ -64,8 +66,14 @@ class Formulation:
         low = np.where(whole, np.ceil(low - _NEARLY_WHOLE), low)
         high = np.where(whole, np.floor(high + _NEARLY_WHOLE), high)
         kinds = np.where(whole, np.where((low == 0) & (high == 1), "B", "I"), "C")
-        given = zip(*(each.tolist() for each in (self._point.x, low, high, kinds)), strict=True)
-        return [self.writer.variable(*each) for each in given]
+        self.units = units = np.where(whole, 1.0, _units(self._model, self._point.x, low, high))
+        scaled = (self._point.x / units, low / units, high / units, kinds)
+        own = [
+            self.writer.variable(*each)
+            for each in zip(*map(np.ndarray.tolist, scaled), strict=True)
+        ]
+        self.names = [number.expr.name for number in own]
+        return [u.times(unit) for u, unit in zip(own, units.tolist(), strict=True)]
 
     def _rows(self, form: Form) -> list[Number]:
         matrix, found = as_sparse(form.linear, self._model.graph.size), []
@@ -135,6 +143,13 @@ class Formulation:
                     for which, zero in zip(group, levels, strict=True)
                 )
                 w.require(w.sum(at_zero) >= len(group) - most)
+
+
+def _units(model: Model, x: Array, low: Array, high: Array) -> Array:
+    """Powers of two. SCIP takes any coefficient under 1e-9 for zero, however large its variable."""
+    sizes = np.fmin(variable_sizes(model, x, floor=1.0), np.fmax(-low, high))
+    powers = np.round(np.log2(np.where(sizes > 0, sizes, 1.0)))
+    return 2.0 ** np.where(np.abs(powers) > _ORDINARY, powers, 0.0)
 
 
 def _keep_in_one(

@@ -19,7 +19,7 @@ from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.discrete.linear import exact_linearisation
 from dcmodel.discrete.space import Space
 from dcmodel.discrete.start import DiscreteStart
-from dcmodel.dispatch import METHODS, choose
+from dcmodel.dispatch import default_method
 from dcmodel.errors import OutOfTime
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.limits import Deadline
@@ -186,10 +186,7 @@ class Proof:
             runs.append(Run(Ending.STALLED, iterate, problem.model.value(x), certificate))
         with self._monitor.journal.running("polish"), contextlib.suppress(OutOfTime):
             start = x if is_inside(problem, x) else moved_inside(problem, x, settings)
-            method, monitor = (
-                METHODS[choose(problem).algorithm](),
-                Monitor(_POLISH_STEPS, (), settings.tol),
-            )
+            method, monitor = default_method(problem), Monitor(_POLISH_STEPS, (), settings.tol)
             attempt = Attempt(
                 self._landscape, method, settings, monitor, x if start is None else start, True
             )

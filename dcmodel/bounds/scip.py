@@ -102,12 +102,12 @@ class Branching:
         with contextlib.suppress(OSError):  # if it has died, the listener says so
             pickle.dump((written.packed, written.names, parameters, end), self._jobs)
             self._jobs.flush()
-        verdict = self._follow(end + _GRACE, watch)
+        verdict = self._follow(end + _GRACE, written.units, watch)
         if verdict.ending is not Ending.CERTIFIED:
             self._process.kill()
         return verdict
 
-    def _follow(self, end: float, watch: Watch) -> Verdict:
+    def _follow(self, end: float, units: Array, watch: Watch) -> Verdict:
         x, bound = None, -math.inf
         try:
             while time.time() < end:
@@ -115,7 +115,7 @@ class Branching:
                     status, point, value, latest = self._reports.get(timeout=_POLL)
                 except Empty:
                     continue
-                x, bound = x if point is None else np.array(point), latest
+                x, bound = x if point is None else units * np.array(point), latest
                 if status is not None:
                     ending = _ENDINGS.get(status, Ending.STALLED)
                     unsound = ending in (Ending.FAILED, Ending.STALLED)

@@ -165,7 +165,9 @@ def _power_cone(w: Writer, kernel: cones.PowerCone, u: Run, need: Need) -> Any:
 
 
 def _entropy(w: Writer, u: Number) -> Any:
-    own = w.named(u, EXACT).expr if u.size > 1 else u.expr
+    """SCIP knows x log x only with a bare variable for x."""
+    is_bare = is_linear(u.expr) and [factor for factor in u.expr.terms.values() if factor] == [1.0]
+    own = u.expr if is_bare else w.named(u, EXACT).expr
     return own * w.scip.log(own)
 
 

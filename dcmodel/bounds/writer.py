@@ -22,6 +22,8 @@ class Number(NamedTuple):
     size: int = 1
 
     def times(self, factor: float, shift: float = 0.0) -> Number:
+        if (factor, shift) == (1.0, 0.0):
+            return self
         ends = sorted(factor * end + shift if factor else shift for end in (self.low, self.high))
         return Number(
             factor * self.expr + shift, factor * self.at + shift, ends[0], ends[1], self.size

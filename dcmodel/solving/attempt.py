@@ -63,6 +63,7 @@ class WayBack(NamedTuple):
     """The attempt as it was before a transformation, and the map of a run back to that."""
 
     landscape: Landscape
+    method: Algorithm
     settings: Settings
     start: Array
     restore: Callable[[Iterate], Iterate]
@@ -152,8 +153,8 @@ class Attempt:
     def untransform(self) -> None:
         """Return to the user's own model."""
         for way in reversed(self.ways_back):
-            self.landscape, self.settings, self.start, self.monitor.restore, back = way
-            self.reached = back(self.run)
+            self.landscape, self.method, self.settings, self.start, self.monitor.restore, _ = way
+            self.reached = way.back(self.run)
         self.ways_back = ()
 
     def through(self, steps: Iterable[Step]) -> Attempt:

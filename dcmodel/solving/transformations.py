@@ -20,6 +20,7 @@ from dcmodel.decomposition.whitening import (
     is_quick_to_whiten,
     whitening,
 )
+from dcmodel.dispatch import default_method
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Model, Multipliers
@@ -99,13 +100,19 @@ def _solve_transformed(find: Callable[[Attempt], Transformation | None], attempt
     settings = replace(attempt.settings, warm=change.warm, memory={})
     before = monitor.restore
     monitor.restore = lambda iterate: before(change.restore(iterate))
-    run = run_from(replace(attempt, landscape=landscape), change.start, settings, change.name)
+    method = attempt.method
+    if attempt.problem.is_prox_simple and not change.problem.is_prox_simple:
+        method = default_method(change.problem)
+    other = replace(attempt, landscape=landscape, method=method)
+    run = run_from(other, change.start, settings, change.name)
     if (adopted := change.adopt(run, attempt)) is None:
         monitor.restore = before
         return
-    way = WayBack(attempt.landscape, attempt.settings, attempt.start, before, change.back)
+    way = WayBack(
+        attempt.landscape, attempt.method, attempt.settings, attempt.start, before, change.back
+    )
     attempt.landscape, attempt.settings, attempt.start = landscape, settings, change.start
-    attempt.reached, attempt.ways_back = adopted, (*attempt.ways_back, way)
+    attempt.method, attempt.reached, attempt.ways_back = method, adopted, (*attempt.ways_back, way)
 
 
 class _Reconciled(Transformation):
@@ -215,7 +222,8 @@ class _Whitened(Transformation):
         if stands and violation_at(self.problem, Iterate(self.start, 0.0)) <= self.tol:
             # The first point was good enough, and it lies exactly on its kinks.
             certificate = replace(first.certificate, kind=run.certificate.kind)
-            return replace(first, certificate=certificate, bound=run.bound)
+            prices = (run if certificate.kind == "global" else first).multipliers
+            return replace(first, certificate=certificate, bound=run.bound, multipliers=prices)
         return restored
 
     @cached_property

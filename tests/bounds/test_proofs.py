@@ -200,3 +200,10 @@ def test_a_proof_does_not_bound_a_logarithm_that_falls_without_limit():
 def test_a_logarithm_of_a_ratio_that_stays_positive_is_proved():
     x = cp.Variable(2, bounds=[0.5, 2])
     assert_proves(dc.Minimize(cp.log(x[0] / x[1])), [], np.log(0.25))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_proof_does_not_depend_on_the_variables_units(unit):
+    x = cp.Variable(6, bounds=[0, unit])
+    best = ((CORNERS @ A.T - B) ** 2).sum(axis=1).max()
+    assert_proves(dc.Maximize(cp.sum_squares(A @ x / unit - B)), [], best)
