@@ -240,7 +240,7 @@ class Compiled:
         generic = resumed or settings.cold
         attempt = Attempt(self._landscape, method, settings, monitor, x, generic)
         attempt.inherited, attempt.second_opinion = resumed, self.translation.solved_by_cvxpy
-        return solve_one(attempt, True)
+        return solve_one(attempt, is_first=True)
 
     def _fits(self, run: Run) -> bool:
         model, found = self.problem.model, run.multipliers

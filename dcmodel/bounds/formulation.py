@@ -121,10 +121,8 @@ class Formulation:
         """A switch for each interval of a variable that has several."""
         w, pattern, off = self.writer, space.nearest(self._point.x), {}
         for which in range(space.size):
-            x, ends = (
-                self._numbers[space.columns[which]],
-                zip(space.lows[which], space.highs[which], strict=True),
-            )
+            x = self._numbers[space.columns[which]]
+            ends = zip(space.lows[which], space.highs[which], strict=True)
             pieces = [(float(low), float(high)) for low, high in ends if low <= high]
             if len(pieces) == 1:
                 off[which, *pieces[0]] = 1.0

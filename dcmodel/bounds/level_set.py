@@ -46,10 +46,8 @@ def _radius(model: Model, z: Interval, is_open: Array, cutoff: float) -> float:
         low, high = _within(z, is_open, outer)
         for node in model.graph.nodes:
             least, most = output_range(node, form_range(node.arg, (low, high)))
-            low[node.outputs], high[node.outputs] = (
-                np.fmax(least, low[node.outputs]),
-                np.fmin(most, high[node.outputs]),
-            )
+            low[node.outputs] = np.fmax(least, low[node.outputs])
+            high[node.outputs] = np.fmin(most, high[node.outputs])
         if not growth(inner) + least_value(rest, (low, high)) + model.constant > cutoff:
             break
         radius = inner

@@ -97,10 +97,9 @@ class Proof:
         try:
             with self._monitor.journal.running("proof"):
                 for feasibility in _FEASIBILITY:
-                    if (
-                        self._is_closed
-                        or (ending := self._branch(feasibility)) is not Ending.CERTIFIED
-                    ):
+                    if self._is_closed:
+                        break
+                    if (ending := self._branch(feasibility)) is not Ending.CERTIFIED:
                         break
         except OutOfTime:
             ending = Ending.TIME
@@ -127,10 +126,8 @@ class Proof:
             self._bound = max(self._bound, least_value(model.weights, ranges) + model.constant)
         else:  # let SCIP find the contradiction, within its tolerances
             ranges = np.full(model.graph.size, -np.inf), np.full(model.graph.size, np.inf)
-            ranges[0][: model.n], ranges[1][: model.n] = (
-                self._space.relaxed.h.lower,
-                self._space.relaxed.h.upper,
-            )
+            ranges[0][: model.n] = self._space.relaxed.h.lower
+            ranges[1][: model.n] = self._space.relaxed.h.upper
         if may_gain_at_a_pole(model, ranges, self._settings):
             self._notes.append(Note(Event.POLE_IN_REACH))
             return Ending.FAILED
@@ -197,16 +194,10 @@ class Proof:
             elif start is not None:
                 runs.insert(0, solve_start(attempt).run)
         for run in runs:
-            margin = (
-                _SAME
-                * self._gap
-                * max(1.0, abs(run.objective))
-                * (run.ending is not Ending.CERTIFIED)
-            )
-            if (
-                run.certificate.infeasibility <= settings.tol
-                and run.objective < self._value - margin
-            ):
+            doubted = run.ending is not Ending.CERTIFIED
+            margin = _SAME * self._gap * max(1.0, abs(run.objective)) if doubted else 0.0
+            feasible = run.certificate.infeasibility <= settings.tol
+            if feasible and run.objective < self._value - margin:
                 self._best = run
 
     def _outcome(self, local: Outcome, ending: Ending) -> Outcome:

@@ -92,10 +92,8 @@ class _Job:
         model, point, value = self._model, None, math.inf
         if model.getNSols():
             best = model.getBestSol()
-            point, value = (
-                [model.getSolVal(best, v) for v in self._wanted],
-                model.getSolObjVal(best),
-            )
+            point = [model.getSolVal(best, v) for v in self._wanted]
+            value = model.getSolObjVal(best)
         try:
             pickle.dump((status, point, value, self._bound()), self._reports)
             self._reports.flush()

@@ -76,10 +76,8 @@ def _approach(model: Model, point: Point, gap: Form, side: int, sizes: Array) ->
     changes = side * max(abs(now), _FIRST_DISTANCE * _rounding(gap, point)[0]) * _APPROACH - now
     above, level = model.inequalities, model.equalities
     slack = np.r_[_rounding(above.form, point) * ~above.domain, _rounding(level.form, point)]
-    allowed, normals = (
-        violations(model, point) + _ALLOWED_VIOLATION * slack,
-        [_normal(gap, 0, point)],
-    )
+    allowed = violations(model, point) + _ALLOWED_VIOLATION * slack
+    normals = [_normal(gap, 0, point)]
     if _beyond_a_row(model, point, -side * normals[0] * sizes, sizes):
         return []
     for _ in range(_ROUNDS):

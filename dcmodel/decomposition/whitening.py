@@ -106,10 +106,8 @@ def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | No
     model = problem.model
     if not _is_affordable(model, _forms(model), _MOST_WORK):
         return None
-    rows, z = (
-        _rows(model, _forms(model)),
-        np.nan_to_num(model.graph.at(x).z, posinf=0.0, neginf=0.0),
-    )
+    rows = _rows(model, _forms(model))
+    z = np.nan_to_num(model.graph.at(x).z, posinf=0.0, neginf=0.0)
     mixed = rows[:-1][np.count_nonzero(rows[:-1], axis=1) > 1].any(axis=0)
     if not mixed.any():
         return None
@@ -122,10 +120,8 @@ def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | No
     ranges = np.abs(np.concatenate([*(form(z) for form in _forms(model)), [cost]]))
     first = 0
     for node in model.graph.nodes:  # a term's argument may grow until it costs the whole value
-        weights, degree = (
-            np.repeat(np.abs(model.weights[node.outputs]), node.width),
-            node.kernel.degree,
-        )
+        weights = np.repeat(np.abs(model.weights[node.outputs]), node.width)
+        degree = node.kernel.degree
         if degree and degree >= 1:
             own = slice(first, first + node.arg.size)
             allowed = np.where(weights > 0, cost / weights, 0.0) ** (1 / degree)

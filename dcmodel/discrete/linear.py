@@ -20,6 +20,7 @@ from dcmodel.subproblems.mixed_integer import MixedProgram
 _REACH = 10.0  # sizes that a variable with no bound may move, where the program is not exact
 _INSIDE = 1e-3  # how far from its bounds, as a share of its size, a variable has its planes taken
 _ELASTIC = 1e3  # the price of breaking a row that has a plane in it, over the objective's size
+_ROUNDING, _STEEPEST = 1e-9, 1e12  # of a bound that is whole, and the slope of a usable plane
 _MOST_CUTS = 30  # points whose planes are kept
 
 
@@ -32,10 +33,8 @@ class _Rows:
 
     def new(self, count: int, upper: float, whole: bool) -> Array:
         first = self.lower.size
-        self.lower, self.upper = (
-            np.append(self.lower, np.zeros(count)),
-            np.append(self.upper, np.full(count, upper)),
-        )
+        self.lower = np.append(self.lower, np.zeros(count))
+        self.upper = np.append(self.upper, np.full(count, upper))
         self.whole = np.append(self.whole, np.full(count, whole))
         return first + np.arange(count)
 
@@ -58,8 +57,8 @@ class _Rows:
         matrices, offsets, levels = zip(*self._parts, strict=True)
         level = np.repeat(levels, [offset.size for offset in offsets])
         matrix = sp.vstack([self.wide(each) for each in matrices], format="csr")
-        lower = np.where(self.whole, np.ceil(self.lower - 1e-9), self.lower)
-        upper = np.where(self.whole, np.floor(self.upper + 1e-9), self.upper)
+        lower = np.where(self.whole, np.ceil(self.lower - _ROUNDING), self.lower)
+        upper = np.where(self.whole, np.floor(self.upper + _ROUNDING), self.upper)
         cost = np.pad(cost, (0, lower.size - cost.size))
         return MixedProgram(cost, matrix, np.concatenate(offsets), level, lower, upper, self.whole)
 
@@ -102,7 +101,7 @@ class Linearisation:
         margins = _INSIDE * np.minimum(sizes, self._upper - self._lower)
         edged = np.clip(v, self._lower + margins, self._upper - margins)
         slopes = self._program.slopes(self._program.at(v)[1])
-        return v if np.abs(slopes).max(initial=0.0) < 1 / _INSIDE**4 else edged, sizes
+        return v if np.abs(slopes).max(initial=0.0) < _STEEPEST else edged, sizes
 
     def at(
         self, x: Array, seen: list[Pattern], radius: int | None, hulls: bool, pull: float
@@ -139,12 +138,12 @@ class Linearisation:
         cost = np.pad(cost, (0, rows.lower.size - cost.size))
         cost[slacks] = _ELASTIC * scale[-1]
         if not self.is_exact:
-            distance, constant = self._distance(rows, x[space.columns], None)
+            distance, constant = self._distance(rows, space.nearest(x))
             cost = cost / scale[-1] + pull * distance
             if radius is not None:
                 rows.add(distance[None], constant - radius)
             for pattern in seen if self._has_only_switches(rows) else ():
-                distance, constant = self._distance(rows, pattern.low, pattern)
+                distance, constant = self._distance(rows, pattern)
                 rows.add(-distance[None], 1 - constant)
         return rows.program(cost)
 
@@ -175,10 +174,8 @@ class Linearisation:
         program, first, start = self._program, 0, self._program.n
         known = [program.at(point)[1] for point in (v, *self._points)]
         for index, atom in enumerate(program.atoms):
-            entries, outputs = (
-                slice(first, first + atom.rows * atom.width),
-                start + np.arange(atom.rows),
-            )
+            entries = slice(first, first + atom.rows * atom.width)
+            outputs = start + np.arange(atom.rows)
             first, start = entries.stop, start + atom.rows
             argument = rows.wide(program.arguments[entries]), program.shift[entries]
             convex = self._only_costs[outputs - program.n] & (
@@ -203,23 +200,17 @@ class Linearisation:
     def _has_only_switches(self, rows: _Rows) -> bool:
         return bool((self._is_binary(rows) | ~self._space.whole).all())
 
-    def _distance(self, rows: _Rows, values: Array, pattern: Pattern | None) -> tuple[Array, float]:
-        """The number of switches that differ from a pattern, or about that from some values."""
+    def _distance(self, rows: _Rows, pattern: Pattern) -> tuple[Array, float]:
+        """The number of switches that differ from a pattern, as weights and a constant."""
         space, (owners, places), weights = self._space, self._intervals, np.zeros(rows.lower.size)
         which, binary = self._switched[owners], self._is_binary(rows)
         lows, highs = space.lows[which, places], space.highs[which, places]
-        on = (lows <= values[which]) & (values[which] <= highs)
-        if pattern is not None:
-            on = np.where(
-                space.whole[which],
-                on,
-                (lows == pattern.low[which]) & (highs == pattern.high[which]),
-            )
-        else:
-            pattern = space.nearest(np.bincount(space.columns, values))
-            return self._distance(rows, pattern.low, pattern)
+        values = pattern.low
+        within = (lows <= values[which]) & (values[which] <= highs)
+        same = (lows == values[which]) & (highs == pattern.high[which])
+        on = np.where(space.whole[which], within, same)
         weights[self._switches[on]] = -1.0
-        low = np.ceil(rows.lower[space.columns[binary]] - 1e-9)
+        low = np.ceil(rows.lower[space.columns[binary]] - _ROUNDING)
         signs = np.where(values[binary] > low, -1.0, 1.0)
         weights[space.columns[binary]] = signs
         return weights, float(on.sum() - signs @ values[binary])
@@ -246,7 +237,7 @@ def _planes(
 ) -> tuple[Sparse, Array, Array]:
     """Each row's tangent at u less its output, and a mask of those that are finite."""
     slopes, values = atom.kernel.gradient(u), atom.kernel.value(u)
-    sound = np.isfinite(values) & (np.abs(slopes) < 1 / _INSIDE**4).all(axis=1)
+    sound = np.isfinite(values) & (np.abs(slopes) < _STEEPEST).all(axis=1)
     slopes, entries = np.where(sound[:, None], slopes, 0.0), np.arange(u.size)
     summed = sp.csr_array((slopes.ravel(), (entries // atom.width, entries)), (len(u), u.size))
     offset = values + summed @ (argument[1] - u.ravel())
@@ -257,10 +248,8 @@ def _add_hulls(rows: _Rows, argument: tuple[Sparse, Array], outputs: Array, want
     """McCormick's inequalities, which are exact if a factor has two values. It returns a mask."""
     matrix, shift = argument
     ups, downs = matrix.maximum(0), matrix.minimum(0)
-    low, high = (
-        shift + ups @ rows.lower + downs @ rows.upper,
-        shift + ups @ rows.upper + downs @ rows.lower,
-    )
+    low = shift + ups @ rows.lower + downs @ rows.upper
+    high = shift + ups @ rows.upper + downs @ rows.lower
     switch = rows.whole & (rows.upper - rows.lower < 2)
     exact = (np.diff(matrix.indptr) == 1) & (abs(matrix) @ (1.0 * switch) > 0)
     chosen = exact.reshape(-1, 2).any(axis=1) | wanted

@@ -41,10 +41,8 @@ def squared_if_a_norm(model: Model) -> Model:
             and not node.arg.level
             and used[0] in range(node.start, node.outputs.stop)
         ):
-            arg, nothing = (
-                node.take(used - node.start).arg,
-                model.reweighted(0 * model.weights, 0.0),
-            )
+            arg = node.take(used - node.start).arg
+            nothing = model.reweighted(0 * model.weights, 0.0)
             return with_terms(nothing, [(Square(), arg, 1, np.ones(arg.size))])[0]
     return model
 
@@ -88,10 +86,8 @@ def _gaps(space: Space, values: Array) -> tuple[Array, Array]:
         axis=1
     )
     two |= space.whole & (np.fmax.reduce(space.highs, 1) - space.lows[:, 0] == 1)
-    low, high = (
-        np.where(two, space.lows[:, 0], low),
-        np.where(two, np.fmax.reduce(space.highs, 1), high),
-    )
+    low = np.where(two, space.lows[:, 0], low)
+    high = np.where(two, np.fmax.reduce(space.highs, 1), high)
     finite = np.isfinite(high - low)
     return np.where(finite, low, 0.0), np.where(finite, high, 0.0)
 

@@ -126,10 +126,8 @@ class Space:
         for limit in self.limits:  # zero gets an interval of its own
             which, zeros = limit.members.ravel(), limit.zeros.reshape(-1, 1)
             whole, far = self.whole[which, None], np.full(zeros.shape, np.inf)
-            below, above = (
-                np.where(whole, np.ceil(zeros) - 1, far),
-                np.where(whole, np.floor(zeros) + 1, np.nan),
-            )
+            below = np.where(whole, np.ceil(zeros) - 1, far)
+            above = np.where(whole, np.floor(zeros) + 1, np.nan)
             self._intersect(which, np.c_[zeros, -far, above], np.c_[zeros, below, far])
         zero_or_one = (
             (self.lows[:, :2] == [0, 1]) & (self.highs[:, :2] == [0, 1])

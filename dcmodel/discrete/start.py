@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcmodel.certificate.certificate import Certificate
+from dcmodel.certificate.certificate import Certificate, Kind
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.discrete.duals import spelled_multipliers
 from dcmodel.discrete.linear import exact_linearisation
@@ -212,13 +212,9 @@ class DiscreteStart:
         if best is None:
             return Run(ending or Ending.STALLED, iterate, value, Certificate())
         violation = max(best.violation, rank_error(self._space.ranks, best.x))
-        stationarity = (
-            best.run.certificate.stationarity
-            if best.run
-            else 0.0
-            if math.isfinite(best.value)
-            else math.inf
-        )
+        stationarity = 0.0 if math.isfinite(best.value) else math.inf
+        if best.run is not None:
+            stationarity = best.run.certificate.stationarity
         certified = _is_certified(best) and violation <= self._settings.tol
         proved = certified and self._is_proved(value, best.x)
         if certified and ending is Ending.TIME and not self._is_linear:
@@ -226,16 +222,14 @@ class DiscreteStart:
             ending = None
         if ending is None or (proved and ending is Ending.TIME):
             runs_away = best.run is not None and best.value == -math.inf
-            ending = (
-                Ending.CERTIFIED if certified else Ending.DIVERGED if runs_away else Ending.STALLED
-            )
-        kind = ("global" if proved else "critical") if ending is Ending.CERTIFIED else None
-        duals = (
-            spelled_multipliers(self._space, best)
-            if certified and not problem.model.choices
-            else None
-        )
-        return Run(ending, iterate, value, Certificate(stationarity, violation, kind), duals)  # type: ignore[arg-type]
+            uncertified = Ending.DIVERGED if runs_away else Ending.STALLED
+            ending = Ending.CERTIFIED if certified else uncertified
+        kind: Kind | None = None
+        if ending is Ending.CERTIFIED:
+            kind = "global" if proved else "critical"
+        has_duals = certified and not problem.model.choices
+        duals = spelled_multipliers(self._space, best) if has_duals else None
+        return Run(ending, iterate, value, Certificate(stationarity, violation, kind), duals)
 
     def _words(self, run: Run) -> tuple[str, str]:
         if run.ending is Ending.CERTIFIED and run.certificate.kind != "global":

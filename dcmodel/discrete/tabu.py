@@ -21,10 +21,7 @@ from dcmodel.model.model import Model
 _WORK, _STEP_OVERHEAD = 1.5e8, 3e5  # multiplications
 _LEAST_STEPS = 10
 _PATIENCE, _PATIENCE_AMONG_ROWS = 6, 8  # steps per move, without a better point
-_TENURE, _TENURE_SHARE = (
-    (2, 8),
-    0.1,
-)  # steps for which a variable rests: a draw, plus a share of all
+_TENURE, _TENURE_SHARE = (2, 8), 0.1  # steps that a variable rests: a draw, plus a share of all
 _DEARER, _CHEAPER = 1.1, 0.9  # on a row's price, after a step that breaks it and one that does not
 _EASING = 0.99  # on the price of a row that holds while others do not
 _ROUNDING = 1e-10
@@ -95,10 +92,8 @@ def tabu_search(
     pattern, x, steps = trial.pattern, trial.x, tabu_steps(space, model, trial.pattern)
     if not steps:
         return None
-    every, weights = (
-        Form.stack([model.inequalities.form, model.equalities.form]),
-        model.weights.copy(),
-    )
+    every = Form.stack([model.inequalities.form, model.equalities.form])
+    weights = model.weights.copy()
     every.linear.add_transposed(weights, trial.multipliers)
     prices, moves = _Prices(space, model, every, trial.decided), _point_moves(space, pattern)
     size, rested, best, last = moves.which.size, np.zeros(space.size), None, 0
@@ -119,11 +114,9 @@ def tabu_search(
         else:
             chosen = int(np.where(rested[moves.which] < step, costs + fines, np.inf).argmin())
         which, before, pattern = moves.which[chosen], pattern, moves.applied(pattern, [chosen])
-        x, rested[which], best = (
-            z[: model.n, chosen],
-            step + rests[step],
-            pattern if is_record else best,
-        )
+        x = z[: model.n, chosen]
+        rested[which] = step + rests[step]
+        best = pattern if is_record else best
         if prices.are_needed:
             prices.follow(chosen)
         if has_steps:

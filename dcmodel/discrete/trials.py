@@ -11,7 +11,7 @@ import numpy as np
 
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.discrete.space import Pattern
-from dcmodel.dispatch import METHODS, choose
+from dcmodel.dispatch import default_method
 from dcmodel.errors import OutOfTime, StepFailed
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import Array
@@ -57,7 +57,7 @@ def solved(
     if inside is None:
         return None
     monitor = Monitor(None if stages else _BRIEF_STEPS, (), settings.tol)
-    method = METHODS[choose(problem).algorithm]()
+    method = default_method(problem)
     settings = replace(settings, memory={}, warm=None)
     attempt = Attempt(Landscape(problem), method, settings, monitor, inside, True)
     attempt.through(stages or (METHOD, SOLVE_WHOLE)).untransform()
@@ -119,12 +119,5 @@ class Trials:
         value = model.value(x) if holds and violation <= tol else math.inf
         if run is not None and (run.ending in (Ending.UNBOUNDED, Ending.DIVERGED) or run.drifted):
             value = -math.inf
-        return Trial(
-            pattern,
-            x,
-            value,
-            violation if holds else max(violation, tol),
-            multipliers,
-            decided,
-            run,
-        )
+        violation = violation if holds else max(violation, tol)
+        return Trial(pattern, x, value, violation, multipliers, decided, run)

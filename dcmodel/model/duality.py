@@ -177,10 +177,8 @@ class _OfAnyKernel(_Tangents):
         limits = np.repeat(weights * self._room[:, 0], width) * sizes
         prices = np.repeat(self._reach[:, 0], width) / sizes
         better = np.flatnonzero(limits > into.limit[pick.cols])
-        into.limit[pick.cols[better]], into.price[pick.cols[better]] = (
-            limits[better],
-            prices[better],
-        )
+        into.limit[pick.cols[better]] = limits[better]
+        into.price[pick.cols[better]] = prices[better]
 
 
 _KINDS: dict[type, type[_Tangents]] = {

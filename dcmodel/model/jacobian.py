@@ -73,10 +73,8 @@ class Jacobian:
         place = np.full(n, -1)
         place[self._columns] = np.arange(count)
         used = np.flatnonzero(place[linear.cols] >= 0)
-        taken, where = (
-            linear.factor * linear.matrix.array.take(used, axis=1),
-            place[linear.cols[used]],
-        )
+        taken = linear.factor * linear.matrix.array.take(used, axis=1)
+        where = place[linear.cols[used]]
         if np.array_equal(where, np.arange(count)):
             return taken
         spread = sp.csr_array(

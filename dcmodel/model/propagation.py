@@ -57,10 +57,8 @@ def _narrow(form: Form, allowed: Interval, z: Interval) -> None:
         slopes = sign * values
         least = slopes * np.where(slopes > 0, z[0][cols], z[1][cols])
         finite = np.where(is_open := ~np.isfinite(least), 0.0, least)
-        room, others_open = (
-            sign * (limits - form.offset),
-            np.bincount(rows, is_open)[rows] > is_open,
-        )
+        room = sign * (limits - form.offset)
+        others_open = np.bincount(rows, is_open)[rows] > is_open
         others = np.bincount(rows, finite)[rows] - finite
         rounding = _MARGIN * np.bincount(rows, np.abs(finite))[rows] * (np.bincount(rows)[rows] > 1)
         ends: Array = np.where(others_open, np.inf, room[rows] - others + rounding) / slopes

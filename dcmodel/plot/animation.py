@@ -80,10 +80,8 @@ def _stepping(
 ) -> tuple[Axes, int, Callable[[int], Any]]:
     points = points_of(result, sampler.n)
     canvas = Canvas(sampler, limits, ax, list(points))
-    values, ax = (
-        canvas.objective(PLAIN if look.levels is None else Look(levels=look.levels)),
-        canvas.ax,
-    )
+    values = canvas.objective(PLAIN if look.levels is None else Look(levels=look.levels))
+    ax = canvas.ax
     draw_constraints(canvas, False, PLAIN)
     style = {"color": look.coloured(RED), "marker": "o", "markersize": 5, "linestyle": "-"}
     canvas.dots(points, look.named(plain(result.algorithm)), linewidth=1.2, **style)

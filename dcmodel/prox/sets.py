@@ -85,11 +85,9 @@ class Inequalities:
         claims.empty |= bool((self.offset[constant] > ROUNDING).any())
         single = (self.counts[self.rows] == 1) & (self.cols < claims.n)
         if single.any():
-            rows, cols, scale = (
-                self.rows[single],
-                self.cols[single, None],
-                self.values[single, None],
-            )
+            rows = self.rows[single]
+            cols = self.cols[single, None]
+            scale = self.values[single, None]
             limit = 0.0 - self.offset[rows, None] / scale
             lower, upper = np.where(scale < 0, limit, -np.inf), np.where(scale > 0, limit, np.inf)
             claims.add_bounds(Bounds(rows, cols, scale, lower, upper))

@@ -90,18 +90,9 @@ class Round:
             x = self._proposals.start(index, self._best, settings)
             drawn = not self._proposals.own
             monitor = Monitor(self._max_iter, watchers, settings.tol)
-            outcome = solve_one(
-                Attempt(
-                    landscape,
-                    self._method,
-                    settings,
-                    monitor,
-                    x,
-                    drawn,
-                    self._bar if drawn else math.inf,
-                ),
-                False,
-            )
+            bar = self._bar if drawn else math.inf
+            attempt = Attempt(landscape, self._method, settings, monitor, x, drawn, bar)
+            outcome = solve_one(attempt, is_first=False)
         return Report(index, outcome, monitor.records)
 
 

@@ -95,10 +95,8 @@ def _convex_halves(problem: Decomposition, bent: Array) -> Array:
     """
     model, n = problem.model, problem.n
     point = model.graph.at(problem.length * problem.units * np.abs(generic_vector(n)))
-    inside, nodes = (
-        model.graph.needed_by(bent),
-        list(zip(model.graph.nodes, point.args, strict=True)),
-    )
+    inside = model.graph.needed_by(bent)
+    nodes = list(zip(model.graph.nodes, point.args, strict=True))
     offset = np.concatenate([_mark(u[inside[node.outputs]]).ravel() for node, u in nodes])
     halves = np.zeros(model.graph.size, dtype=bool)
     for node, u in nodes:

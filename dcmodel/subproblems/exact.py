@@ -47,11 +47,7 @@ def refinements(
         penalties = _per_move(local) if elastic else None
         step = local.solve(Terms(proximal, penalties=penalties), settings)
         found = _tidied(domain, expander, local.point.x + step.move, _SNAP * sizes.x)
-        return (
-            found,
-            step.multipliers,
-            largest(step.move / sizes.x),
-        )
+        return found, step.multipliers, largest(step.move / sizes.x)
 
     for count in range(_ROUNDS):
         usual = variable_sizes(model, point.x, floor=_ZOOM if count else 1.0)

@@ -181,10 +181,8 @@ class Expander:
                         np.bincount(place, ~of_objective[uses.rows[mask]]) == 0, node.width
                     )
                     kinked = not node.kernel.smooth or under_kink[uses.rows[mask]].any()
-                    of_objective, under_kink = (
-                        np.append(of_objective, own),
-                        np.append(under_kink, own & kinked),
-                    )
+                    of_objective = np.append(of_objective, own)
+                    under_kink = np.append(under_kink, own & kinked)
             if not stays.all():
                 tangents = uses.where(~stays)
                 found.linearised.append(tangents)

@@ -288,10 +288,8 @@ class LocalModel:
         for kept in self.expansion.epigraphs:
             node = self.point.graph.nodes[kept.node]
             if not node.kernel.quadratic:
-                outputs, slopes = (
-                    node.start + kept.rows,
-                    self.point.kernel_gradient(kept.node).copy(),
-                )
+                outputs = node.start + kept.rows
+                slopes = self.point.kernel_gradient(kept.node).copy()
                 pulled = duals[kept.first : kept.first + outputs.size * node.width]
                 pulled = (
                     pulled.reshape(-1, node.width) + neglected[outputs, None] * slopes[kept.rows]

@@ -130,10 +130,8 @@ class Merit:
         subtracted[: model.n] = 0.0
         found: dict[str, Any] = {"subgradient": here.point.gradient(subtracted)}
         if self.soft.any():
-            found["penalty"], found["slacks"] = (
-                float(self.penalties[self.soft].max()),
-                step.slacks[self.soft],
-            )
+            found["penalty"] = float(self.penalties[self.soft].max())
+            found["slacks"] = step.slacks[self.soft]
         return found
 
     def left_violated(self, here: Visit, step: Step) -> Array:

@@ -186,21 +186,15 @@ def _largest(e: Expression, pair: Pair) -> Pair:
         raise NoSplit
     lines = pair.filled(u.shape).mapped(lambda side: _as_columns(side, e.axis))
     others = 1 - np.eye(lines.convex.shape[0])
-    top, rest = (
-        cp.max(lines.convex + others @ lines.subtracted, axis=0),
-        cp.sum(lines.subtracted, axis=0),
-    )
+    top = cp.max(lines.convex + others @ lines.subtracted, axis=0)
+    rest = cp.sum(lines.subtracted, axis=0)
     return Pair(top, rest).mapped(lambda side: cp.reshape(side, e.shape, order="C"))
 
 
 def _as_columns(u: Expression, axis: Any) -> Expression:
-    return (
-        cp.reshape(u, (u.size, 1), order="C")
-        if axis is None or u.ndim < 2
-        else u.T
-        if axis % 2
-        else u
-    )
+    if axis is None or u.ndim < 2:
+        return cp.reshape(u, (u.size, 1), order="C")
+    return u.T if axis % 2 else u
 
 
 def _absolute(pair: Pair) -> Pair:

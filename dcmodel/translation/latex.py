@@ -94,11 +94,6 @@ def _constant(show: _Typesetter, e: Expression) -> Printed:
     return show.letter(e), ATOM
 
 
-def _sum(show: _Typesetter, e: Expression) -> Printed:
-    first, *rest = show.each(e.args)
-    return first + "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in rest), SUM
-
-
 def _product(show: _Typesetter, e: Expression) -> Printed:
     u, v = e.args
     scalar = any(arg.size == 1 or isinstance(arg, Promote) for arg in e.args)
@@ -163,7 +158,7 @@ _FORMATS: ByType[Format] = ByType(
     {
         cp.Constant: _constant,
         Leaf: lambda show, e: (_name(e.name()), ATOM),
-        AddExpression: _sum,
+        AddExpression: Notation.sum,
         NegExpression: lambda show, e: (f"-{show(e.args[0], PRODUCT)}".removeprefix("--"), PRODUCT),
         operators.MulExpression: _product,
         operators.DivExpression: lambda show, e: (

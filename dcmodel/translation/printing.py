@@ -58,6 +58,10 @@ class Notation:
                 break
         return texts
 
+    def sum(self, e: Expression) -> Printed:
+        first, *rest = self.each(e.args)
+        return first + "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in rest), SUM
+
 
 class _Printer(Notation):
     def written(self, e: Expression) -> Printed:
@@ -89,11 +93,6 @@ def describe_data(data: Any) -> str:
 
 def _constant(show: _Printer, e: Expression) -> Printed:
     return e._name or describe_data(e.value), ATOM
-
-
-def _sum(show: _Printer, e: Expression) -> Printed:
-    first, *rest = show.each(e.args)
-    return first + "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in rest), SUM
 
 
 def _infix(symbol: str, right: int = PRODUCT) -> Callable[[_Printer, Expression], Printed]:
@@ -149,7 +148,7 @@ _FORMATS: ByType[Callable[[_Printer, Expression], Printed]] = ByType(
     {
         cp.Constant: _constant,
         Leaf: lambda show, e: (e.name(), ATOM),
-        AddExpression: _sum,
+        AddExpression: Notation.sum,
         NegExpression: lambda show, e: (
             f"-{show(e.args[0], PRODUCT)}".removeprefix("--"),
             PRODUCT,

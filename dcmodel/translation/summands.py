@@ -27,6 +27,7 @@ from dcmodel.translation.tree import Expression, post_order
 from dcmodel.translation.values import Known, Refusal, Value, is_affine, require_finite
 
 Weight = float | Array  # one number, or one per entry
+_MOST_RIVALS = 8  # terms that look alike, and are compared in full
 
 
 @dataclass
@@ -149,7 +150,7 @@ def _merged(terms: list[_Term], lower: Lowering) -> list[tuple[_Term, Value]]:
             if twin:
                 twin.add(term)
                 continue
-            if len(rivals) < 8:
+            if len(rivals) < _MOST_RIVALS:
                 rivals.append((term, value))
         merged.append((term, value))
     return merged

@@ -64,7 +64,7 @@ class Translation:
         return [
             f"dcmodel adds the constraint {source.text}, as the {source.rule}, and that rules out "
             "values which your bounds allow. Add it yourself to confirm it, or write the term "
-            "another way, such as cp.multiply(t, cp.square(t)) for t**3."
+            "with atoms that have no such domain, as a product for example."
             for source in (self.constraints[index] for index in found)
         ]
 

@@ -49,12 +49,10 @@ class KKT:
                     return move
             if shift:
                 shift *= _GROWTH if self._last_shift else _FIRST_GROWTH
+            elif self._last_shift:
+                shift = max(self._last_shift / _DECAY, _LEAST_SHIFT)
             else:
-                shift = (
-                    max(self._last_shift / _DECAY, _LEAST_SHIFT)
-                    if self._last_shift
-                    else _FIRST_SHIFT
-                )
+                shift = _FIRST_SHIFT
         raise StepFailed(Failure.FACTORISATION)
 
     def solve(self, rhs: Array) -> Array:

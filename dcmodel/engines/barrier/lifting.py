@@ -92,8 +92,8 @@ class Lifting:
         self._rows = ~single & ~stack.barrier & ((counts > 0) | (rows.offset > 0))
         above, level = rows.only(self._rows), Affine.of(model.equalities.form)
         self._banded = self._are_products(level)
-        self._equalities.append(level := level.only(~self._banded))
-        self._equalities[0] = self._short(level)
+        plain = self._short(level.only(~self._banded))
+        self._equalities.insert(0, plain)  # before the running sums that it may have defined
         band = Affine.of(model.equalities.form).only(self._banded)
         self._inequalities += [self._short(above), band, band.times(-1.0)]
         self._relaxed = np.append(self._are_products(above), np.ones(2 * band.offset.size, bool))
@@ -143,10 +143,8 @@ class Lifting:
         """A node's argument, with a variable for each entry that is curved, wide or in a domain."""
         argument, (low, high) = Affine.of(node.arg), np.tile(_domain_of(node), node.rows)
         entries, size = argument.entries, argument.offset.size
-        counts, bounded = (
-            np.bincount(entries.rows, minlength=size),
-            np.isfinite([low, high]).any(axis=0),
-        )
+        counts = np.bincount(entries.rows, minlength=size)
+        bounded = np.isfinite([low, high]).any(axis=0)
         own = (counts > _WIDE) | (bounded & (counts > 1))
         own[entries.rows[~self._is_variable[entries.cols]]] = True
         if own.any():
@@ -283,13 +281,8 @@ class Lifting:
         if not self._tangents:
             return 0.0
         point, total = self._model.graph.at(x), 0.0
-        weights = dict(
-            zip(
-                (id(a.kernel) for a in self.program.atoms),
-                self.program.weights(multipliers),
-                strict=True,
-            )
-        )
+        pairs = zip(self.program.atoms, self.program.weights(multipliers), strict=True)
+        weights = {id(atom.kernel): own for atom, own in pairs}
         for index, rows, tangent in self._tangents:
             u, values = point.args[index][rows], point.z[point.graph.nodes[index].start + rows]
             gaps = values - tangent.value(u) - _ROUNDING * np.abs(u).sum(axis=1)

@@ -156,10 +156,8 @@ class Lifting:
             inequality[self.rows] = lifted.inequality[: self.rows.size]
             in_rows = self._reads.T @ inequality[self.rows]
             for place, slopes in lifted.subgradients.items():
-                piece, weights = (
-                    self.pieces[place],
-                    sweep.weights if place < self._terms else in_rows,
-                )
+                piece = self.pieces[place]
+                weights = sweep.weights if place < self._terms else in_rows
                 assert piece.node is not None
                 uses.setdefault(piece.node, []).append(
                     (piece.rows, weights[self._outputs([piece])], slopes)

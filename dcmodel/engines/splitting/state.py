@@ -72,10 +72,8 @@ class State:
             self.direct = Copy(h, [slice(None)], [whole], x)
         if lifting.size:
             linears, values = zip(*(piece.at(self.sweep) for piece in lifting.pieces), strict=True)
-            pieces, maps = (
-                [p.entries for p in lifting.pieces],
-                [Map(each, x.size) for each in linears],
-            )
+            pieces = [p.entries for p in lifting.pieces]
+            maps = [Map(each, x.size) for each in linears]
             self.outer = Copy(self._outer_prox(), pieces, maps, np.concatenate(values))
         self.copies = [copy for copy in (self.direct, self.outer) if copy is not None]
         self.damping = np.zeros(x.size)  # the weight of a proximal term about the centre

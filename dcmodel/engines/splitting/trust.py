@@ -34,9 +34,7 @@ class Trust:
         elif error < _WELL_WITHIN * allowed:
             weight /= _LOOSENING
         if weight != self._weight:
-            self._weight, state.damping, state.version = (
-                weight,
-                weight / units**2,
-                state.version + 1,
-            )
+            self._weight = weight
+            state.damping = weight / units**2
+            state.version = state.version + 1
         return bool(error <= allowed)
