@@ -49,5 +49,6 @@ _, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
 for ax, (name, path) in zip(axes, paths.items(), strict=True):
     ax.semilogx(weights, path, label=data.feature_names)
     ax.set(title=name, xlabel="weight", ylabel="coefficient", xlim=weights[[0, -1]])
+    ax.minorticks_off()
 axes[1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
 plt.show()

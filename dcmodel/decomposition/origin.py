@@ -18,6 +18,13 @@ _NEAR, _LEAST = 1e-2, 1e-10
 _MOST_LINKS = 20
 
 
+def far_centre(lower: Array, upper: Array) -> Array | None:
+    """The middle of each pair of bounds that lie close together, far from zero; None if none do."""
+    centre = (lower + upper) / 2
+    far = (lower < upper) & (upper - lower < _NEAR * np.abs(centre))
+    return np.where(far, centre, 0.0) if far.any() else None
+
+
 def nearer_origin(model: Model, x: Array) -> Array | None:
     """A point as close to x as the data are, or None if zero serves."""
     nodes = [node for node in model.graph.nodes if not node.arg.level]

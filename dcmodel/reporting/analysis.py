@@ -57,7 +57,7 @@ class Analysis(Displayed):
 
     Attributes:
         algorithm: the name of the method that `solve()` would use.
-        reason: why.
+        reason: why that method was chosen.
     """
 
     def __init__(self, translation: Translation, problem: Decomposition) -> None:

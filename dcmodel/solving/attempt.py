@@ -154,7 +154,7 @@ class Attempt:
         """Return to the user's own model."""
         for way in reversed(self.ways_back):
             self.landscape, self.method, self.settings, self.start, self.monitor.restore, _ = way
-            self.reached = way.back(self.run)
+            self.reached = self.reached and way.back(self.reached)
         self.ways_back = ()
 
     def through(self, steps: Iterable[Step]) -> Attempt:

@@ -19,6 +19,7 @@ from dcmodel.solving.journal import Stage
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.probes import PROBE_FOR_ANY, PROBE_LOWER
 from dcmodel.solving.transformations import (
+    CENTRE,
     LIGHTEN,
     RECENTRE,
     RECONCILE,
@@ -43,6 +44,7 @@ def _refuse(attempt: Attempt) -> None:
 _REFUSE_OVERFLOW = Step(_overflowed, _refuse)
 
 STAGES = (
+    CENTRE,  # if bounds hold variables far from zero, put the origin between them
     METHOD,  # run the method, or the engine that stands in for it
     SOLVE_WHOLE,  # if that left a convex model unproved, solve it as one conic program
     PROBE_FOR_ANY,  # if barrier steps from a default start led nowhere, try other starts

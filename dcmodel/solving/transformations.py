@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from dcmodel.certificate.certificate import Certificate, violation_at
 from dcmodel.certificate.model_gap import is_too_coarse
-from dcmodel.decomposition.origin import nearer_origin
+from dcmodel.decomposition.origin import far_centre, nearer_origin
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.decomposition.redundancy import disagreement
 from dcmodel.decomposition.whitening import (
@@ -46,8 +47,18 @@ class Transformation:
     def __init__(
         self, attempt: Attempt, problem: Decomposition, start: Array, warm: Multipliers | None
     ) -> None:
-        self.original, self.first, self.tol = attempt.problem, attempt.run, attempt.settings.tol
+        self.original, self._first, self.tol = (
+            attempt.problem,
+            attempt.reached,
+            attempt.settings.tol,
+        )
         self.problem, self.start, self.warm = problem, start, warm
+
+    @property
+    def first(self) -> Run:
+        """The run on the original model, which `adopt` compares with."""
+        assert self._first is not None
+        return self._first
 
     def restore(self, iterate: Iterate) -> Iterate:
         """The iterate in the original variables."""
@@ -85,7 +96,8 @@ class Transformation:
         sizes = Sizes(model, point)
         scale = value_scale(model, point, sizes).most
         if not self.original.is_convex:
-            scale = min(sizes.objective, max(scale, float(np.abs(model.weights) @ np.abs(point.z))))
+            atoms = float(np.abs(model.weights[model.n :]) @ np.abs(point.z[model.n :]))
+            scale = min(sizes.objective, max(scale, atoms))
         change = abs(original.value(x) - model.value_at(point))
         return bool(
             change <= _ON_THE_WAY_BACK * self.tol * scale + _ROUNDING * abs(original.constant)
@@ -96,23 +108,26 @@ def _solve_transformed(find: Callable[[Attempt], Transformation | None], attempt
     """If the run on the transformed model is adopted, the later stages work on that model too."""
     if (change := find(attempt)) is None:
         return
-    monitor, landscape = attempt.monitor, Landscape(change.problem)
-    settings = replace(attempt.settings, warm=change.warm, memory={})
-    before = monitor.restore
-    monitor.restore = lambda iterate: before(change.restore(iterate))
-    method = attempt.method
-    if attempt.problem.is_prox_simple and not change.problem.is_prox_simple:
-        method = default_method(change.problem)
-    other = replace(attempt, landscape=landscape, method=method)
-    run = run_from(other, change.start, settings, change.name)
+    trial, before = copy(attempt), attempt.monitor.restore
+    _enter(trial, change)
+    run = run_from(trial, trial.start, trial.settings, change.name)
     if (adopted := change.adopt(run, attempt)) is None:
-        monitor.restore = before
-        return
+        attempt.monitor.restore = before
+    else:
+        vars(attempt).update(vars(trial), reached=adopted)
+
+
+def _enter(attempt: Attempt, change: Transformation) -> None:
+    before = attempt.monitor.restore
     way = WayBack(
         attempt.landscape, attempt.method, attempt.settings, attempt.start, before, change.back
     )
-    attempt.landscape, attempt.settings, attempt.start = landscape, settings, change.start
-    attempt.method, attempt.reached, attempt.ways_back = method, adopted, (*attempt.ways_back, way)
+    if attempt.problem.is_prox_simple and not change.problem.is_prox_simple:
+        attempt.method = default_method(change.problem)
+    attempt.monitor.restore = lambda iterate: before(change.restore(iterate))
+    attempt.landscape, attempt.start = Landscape(change.problem), change.start
+    attempt.settings = replace(attempt.settings, warm=change.warm, memory={})
+    attempt.ways_back = (*attempt.ways_back, way)
 
 
 class _Reconciled(Transformation):
@@ -152,7 +167,9 @@ class _Recentred(Transformation):
     name = "new origin"
 
     def __init__(self, attempt: Attempt, problem: Decomposition, origin: Array) -> None:
-        super().__init__(attempt, problem, attempt.run.x - origin, attempt.run.multipliers)
+        run = attempt.reached
+        x, warm = (run.x, run.multipliers) if run else (attempt.start, attempt.settings.warm)
+        super().__init__(attempt, problem, x - origin, warm)
         self._origin = origin
 
     def restore(self, iterate: Iterate) -> Iterate:
@@ -181,10 +198,19 @@ def _in_doubt(attempt: Attempt) -> bool:
 
 
 def _recentred(attempt: Attempt) -> Transformation | None:
-    model = attempt.problem.model
-    if (origin := nearer_origin(model, attempt.run.x)) is None:
+    return _about(attempt, nearer_origin(attempt.problem.model, attempt.run.x))
+
+
+def _centre_on_the_bounds(attempt: Attempt) -> None:
+    h = attempt.problem.h
+    if change := _about(attempt, far_centre(h.lower, h.upper)):
+        _enter(attempt, change)
+
+
+def _about(attempt: Attempt, origin: Array | None) -> Transformation | None:
+    if origin is None:
         return None
-    problem = Decomposition(model.about(origin))
+    problem = Decomposition(attempt.problem.model.about(origin))
     if problem.is_prox_simple != attempt.problem.is_prox_simple or problem.h.empty:
         return None
     return _Recentred(attempt, problem, origin)
@@ -291,6 +317,7 @@ def _stage(
     return Step(applies, partial(_solve_transformed, partial(find, *given)))
 
 
+CENTRE = Step(lambda attempt: attempt.may_improvise, _centre_on_the_bounds)
 RECONCILE = _stage(_is_stuck, _reconciled)
 RECENTRE = _stage(_in_doubt, _recentred)
 WHITEN = _stage(_in_doubt, _whitened, _is_collinear, True)
