@@ -46,6 +46,7 @@ from dcmodel.subproblems.proofs import proved_infeasible
 from dcmodel.translation.translator import Translation
 
 _ROUNDING, _FEASIBLE = 1e-14, 1e-3  # a point that is further out has no gap
+_REORDERED = 1e-6  # what adding in another order may change a value by
 _WITHOUT_A_POINT = (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
 _Found = tuple[Outcome, Sequence[Record], list[Start]]
@@ -273,6 +274,23 @@ class Compiled:
             return log if callback is None else [*log, partial(call_back, start)]
 
         return watchers
+
+    def as_typed(self, outcome: Outcome, result: Result) -> Result:
+        """After `write`. On hard data the order of a sum shows in the value, so CVXPY's is used."""
+        if not (outcome.transformed and outcome.status == status.OPTIMAL):
+            return result
+        try:
+            with np.errstate(all="ignore"):
+                value = float(self.translation.objective.value)
+        except RecursionError:
+            return result
+        if not gap_between(value, result.value) <= _REORDERED:
+            return result
+        if result.bound is None:
+            return replace(result, value=value)
+        sign = self.translation.sign
+        bound = sign * min(sign * result.bound, sign * value)
+        return replace(result, value=value, bound=bound, gap=gap_between(value, bound))
 
     def write(self, outcome: Outcome) -> None:
         """Store an outcome in the variables and the constraints' dual values."""

@@ -198,7 +198,7 @@ class Problem:
             compiled.write(outcome)
         except KeyboardInterrupt:  # the solve is over, and must not be left half written
             compiled.write(outcome)
-        total = time.perf_counter() - began
+        result, total = compiled.as_typed(outcome, result), time.perf_counter() - began
         timings = {"analysis": analysed - began, **result.timings, "total": total}
         self._previous, self._result = outcome, replace(result, timings=timings)
         if verbose:

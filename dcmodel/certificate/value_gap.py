@@ -16,7 +16,7 @@ from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.value_scale import value_scale
 
 _ROUNDING_ERRORS = 8  # that a value may be off by, since no point could do better
-_MOST_EXCUSED = 30  # times the tolerance, however large those errors are
+_MOST_EXCUSED = 3  # times the tolerance, however large those errors are
 
 
 def value_gap(

@@ -57,8 +57,8 @@ STAGES = (
     RECENTRE,  # if the data lie far from zero, go on from an origin among them
     *LIGHTEN,  # a penalty may show as huge only on that finer scale, or need to be less light
     WHITEN_ANYWAY,  # and if a convex model is unproved, even if they seem not to be
-    SHARPEN,  # or if any other passed on a scale far above its value's
     GO_ON,  # if none of that helped, spend as many subproblems as it takes
+    SHARPEN,  # if a point passed on a scale far above its value's, check it in new variables
     ASK_CVXPY,  # if a convex model is still unproved, see whether CVXPY does better
     CLAIM_LESS,  # and if it stays so, say that
     PROBE_LOWER,  # if nobody chose the start and barrier steps are cheap, try other starts
@@ -74,6 +74,7 @@ class Outcome:
     notes: tuple[Note, ...] = ()
     stages: tuple[Stage, ...] = ()
     bound: float = -math.inf  # on the optimum
+    transformed: bool = False  # the data were so hard that another form of the model was solved
 
     @property
     def value(self) -> float:
@@ -89,8 +90,10 @@ def solve_start(attempt: Attempt) -> Outcome:
     problem, monitor, start = attempt.problem, attempt.monitor, attempt.start
     attempt.settings = settings = replace(attempt.settings, answers=monitor.journal.answers)
     spectra.forget()
+    transformed = False
     try:
-        attempt.through(STAGES).untransform()
+        transformed = bool(attempt.through(STAGES).ways_back)
+        attempt.untransform()
     except KeyboardInterrupt:  # between runs, which catch their own
         _stop_short(attempt, Ending.INTERRUPTED)
     except OutOfTime:
@@ -103,7 +106,7 @@ def solve_start(attempt: Attempt) -> Outcome:
     attempt.claim((attempt.run.certificate.kind or "critical") if attempt.certified else None)
     stages = monitor.journal.stages(published=not settings.accelerate)
     bound = min(attempt.run.bound, attempt.run.objective) if attempt.proved else -math.inf
-    return Outcome(attempt.run, word, summary, tuple(attempt.notes), stages, bound)
+    return Outcome(attempt.run, word, summary, tuple(attempt.notes), stages, bound, transformed)
 
 
 def _unjudged(attempt: Attempt, iterate: Iterate, ending: Ending) -> Run:

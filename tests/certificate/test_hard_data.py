@@ -1,0 +1,69 @@
+"""Claims on data that are far from zero, nearly dependent, or under a huge idle penalty."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from generated_judge import verdict
+from hard_models import hard
+from scipy.optimize import linprog
+
+import dcmodel as dc
+from dcmodel.kernels.elementwise import Exp, NegLog, Power
+from dcmodel.model.forms import Form
+from dcmodel.model.graph import Node
+from dcmodel.model.tangents import kind_of
+
+
+@pytest.mark.parametrize(
+    ("kernel", "u", "slope", "conjugate"),
+    [
+        (Power(3.0), 0.0064, -0.19, 0.0),
+        (Power(3.0), 1.0, 12.0, 16.0),
+        (Exp(), 1.0, 2.7, 2.7 * np.log(2.7) - 2.7),
+        (NegLog(), 2.0, -3.0, -1 - np.log(3)),
+    ],
+)
+def test_a_plane_with_another_slope_is_charged_its_fenchel_gap(kernel, u, slope, conjugate):
+    node, at = Node(kernel, Form.columns(0, 1), np.zeros(1), 1), np.array([[u]])
+    planes = kind_of(node)(node, at, kernel.value(at), np.array([[slope]]), np.ones((1, 1)))
+    gap = kernel.value(at)[0] + conjugate - slope * u
+    assert gap * (1 - 1e-9) <= planes.gaps()[0] <= 1.2 * gap
+
+
+def test_the_far_end_of_a_growth_chain_is_reached():
+    x, chain = cp.Variable(12), np.eye(12) - 3.7 * np.eye(12, k=-1)
+    steering = chain @ x
+    problem = dc.Problem(dc.Maximize(cp.abs(steering[0] + 0.1)), [cp.norm1(steering) <= 11])
+    assert problem.solve() == pytest.approx(11.1, rel=1e-5)
+
+
+@pytest.mark.parametrize("offset", [1e4, 1e8])
+def test_a_narrow_box_far_from_zero(offset):
+    rng, x = np.random.default_rng(0), cp.Variable(60)
+    A, c = rng.standard_normal((12, 60)), rng.standard_normal(60)
+    v, b = x - np.round(offset * rng.uniform(1, 2, 60)), A @ rng.uniform(-1, 1, 60)
+    problem = dc.Problem(dc.Minimize(c @ v), [v <= 3, v >= -3, A @ v == b])
+    best = linprog(c, A_eq=A, b_eq=b, bounds=(-3, 3)).fun
+    assert problem.solve() == pytest.approx(best, rel=1e-6)
+    assert problem.value == problem.objective.value
+    assert [stage.name for stage in problem.result.stages] == ["proximal engine", "certificate"]
+
+
+DISGUISED = {
+    "an idle penalty over cubes": 9285,
+    "an idle penalty at a far origin": 12000888,
+    "a chain with a short first row": 12003283,
+    "halves of a penalty that cancel": 12004129,
+    "the edge of a root's domain, far from zero": 13000470,
+    "independent blocks in new variables": 13001643,
+    "duals on collinear columns": 13002439,
+}
+
+
+@pytest.mark.parametrize("kind", DISGUISED)
+def test_the_judge_accepts_a_disguised_model(kind):
+    assert verdict(hard(DISGUISED[kind])) == "optimal"
+
+
+def test_a_far_origin_does_not_excuse_equalities_that_disagree():
+    assert verdict(hard(13001078)) == "infeasible"
