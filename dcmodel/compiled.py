@@ -47,6 +47,7 @@ from dcmodel.translation.translator import Translation
 
 _ROUNDING, _FEASIBLE = 1e-14, 1e-3  # a point that is further out has no gap
 _REORDERED = 1e-6  # what adding in another order may change a value by
+_PLAINLY = 100  # times the tolerance
 _WITHOUT_A_POINT = (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
 _Found = tuple[Outcome, Sequence[Record], list[Start]]
@@ -123,7 +124,20 @@ class Compiled:
         self, method: Algorithm, options: Options, settings: Settings, previous: Run | None
     ) -> _Found:
         search = self._search(method, options, settings, previous, self._watchers(options))
-        return search.verdict(), search.records, search.starts
+        outcome = search.verdict()
+        if outcome.status == status.OPTIMAL and self._is_contradicted(outcome.run, settings):
+            refuted = self._without_a_run(Ending.INFEASIBLE, outcome.run.x, settings)
+            outcome = replace(refuted, stages=outcome.stages)
+        return outcome, search.records, search.starts
+
+    def _is_contradicted(self, run: Run, settings: Settings) -> bool:
+        """Far from zero, a contradiction can be tiny beside the terms of its rows."""
+        if not run.certificate.infeasibility:
+            return False
+        with np.errstate(all="ignore"), contextlib.suppress(OutOfTime):
+            suspect = self.translation.is_plainly_broken(run.x, _PLAINLY * settings.tol)
+            return suspect and proved_infeasible(self.problem.model, settings)
+        return False
 
     def _with_a_proof(
         self, method: Algorithm, options: Options, settings: Settings, previous: Run | None

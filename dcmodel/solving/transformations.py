@@ -139,10 +139,7 @@ class _Reconciled(Transformation):
         return run
 
     def back(self, run: Run) -> Run:
-        model, x = self.original.model, run.x
-        if (origin := nearer_origin(model, x)) is not None:  # a far one excuses too much
-            model, x = model.about(origin), x - origin
-        violation = infeasibility(model, model.graph.at(x))
+        violation = violation_at(self.original, run.iterate)
         if run.certificate.infeasibility <= self.tol < violation:
             return replace(run, ending=Ending.INFEASIBLE, certificate=Certificate())
         return replace(run, certificate=replace(run.certificate, infeasibility=violation))

@@ -65,5 +65,6 @@ def test_the_judge_accepts_a_disguised_model(kind):
     assert verdict(hard(DISGUISED[kind])) == "optimal"
 
 
-def test_a_far_origin_does_not_excuse_equalities_that_disagree():
-    assert verdict(hard(13001078)) == "infeasible"
+@pytest.mark.parametrize("number", [12001590, 13001078, 14002073])
+def test_a_far_origin_does_not_excuse_equalities_that_disagree(number):
+    assert verdict(hard(number)) == "infeasible"
