@@ -40,6 +40,7 @@ from dcmodel.solving.attempt import Attempt
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.monitor import Monitor, Record, Watcher
 from dcmodel.solving.options import Options
+from dcmodel.solving.review import reviewed
 from dcmodel.solving.stages import Outcome
 from dcmodel.solving.start import broken_domain, default_start, is_inside, moved_inside
 from dcmodel.subproblems.proofs import proved_infeasible
@@ -47,7 +48,6 @@ from dcmodel.translation.translator import Translation
 
 _ROUNDING, _FEASIBLE = 1e-14, 1e-3  # a point that is further out has no gap
 _REORDERED = 1e-6  # what adding in another order may change a value by
-_PLAINLY = 100  # times the tolerance
 _WITHOUT_A_POINT = (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
 _Found = tuple[Outcome, Sequence[Record], list[Start]]
@@ -124,20 +124,10 @@ class Compiled:
         self, method: Algorithm, options: Options, settings: Settings, previous: Run | None
     ) -> _Found:
         search = self._search(method, options, settings, previous, self._watchers(options))
-        outcome = search.verdict()
-        if outcome.status == status.OPTIMAL and self._is_contradicted(outcome.run, settings):
-            refuted = self._without_a_run(Ending.INFEASIBLE, outcome.run.x, settings)
-            outcome = replace(refuted, stages=outcome.stages)
+        with np.errstate(all="ignore"):
+            side_of = self.translation.constant_side
+            outcome = reviewed(search.verdict(), self.problem, settings, side_of)
         return outcome, search.records, search.starts
-
-    def _is_contradicted(self, run: Run, settings: Settings) -> bool:
-        """Far from zero, a contradiction can be tiny beside the terms of its rows."""
-        if not run.certificate.infeasibility:
-            return False
-        with np.errstate(all="ignore"), contextlib.suppress(OutOfTime):
-            suspect = self.translation.is_plainly_broken(run.x, _PLAINLY * settings.tol)
-            return suspect and proved_infeasible(self.problem.model, settings)
-        return False
 
     def _with_a_proof(
         self, method: Algorithm, options: Options, settings: Settings, previous: Run | None

@@ -18,7 +18,6 @@ from dcmodel.linalg.arrays import Array, dense, largest
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Point
 from dcmodel.model.model import Model, Multipliers, Rows
-from dcmodel.model.violation import violations
 from dcmodel.settings import Settings
 from dcmodel.subproblems.solvers import solve_as_typed
 from dcmodel.translation.builder import Builder
@@ -77,23 +76,12 @@ class Translation:
         x = self.layout.read({s.variable: values.get(s.variable.id) for s in self.layout.slots})
         return x if np.isfinite(x).all() else None
 
-    def is_plainly_broken(self, x: Array, share: float) -> bool:
-        """Whether a constraint is off by that share of its constant side, and of one.
-
-        The model's own rows have lost that side: (x - 1e9) == 1 is x == 1e9 + 1 there. An equality
-        with zero is a balance of its terms, so it has only them to be judged by.
-        """
-        model = self.model
-        owners = np.append(model.inequalities.owner, model.equalities.owner)
-        worst = np.zeros(len(model.constraints))
-        np.maximum.at(worst, owners, violations(model, model.graph.at(x)))
-        for constraint, lowered, index in self.duals:
-            if worst[index] > share:
-                sides = [side.value for side in constraint.args if side.is_constant()]
-                size = max((largest(np.ravel(dense(side))) for side in sides), default=0.0)
-                if worst[index] > share * size and (size or not lowered.equality):
-                    return True
-        return False
+    def constant_side(self, index: int) -> float:
+        """The size of the constant that the user compared with in a constraint, or zero."""
+        constraint = self.constraints[index].expression
+        sides = constraint.args if isinstance(constraint, cp.Constraint) else ()
+        values = (np.ravel(dense(side.value)) for side in sides if side.is_constant())
+        return max(map(largest, values), default=0.0)
 
     def write_duals(self, x: Array, multipliers: Multipliers | None) -> None:
         """Set the constraints' dual values as CVXPY would, or with None, clear them."""

@@ -68,3 +68,10 @@ def test_the_judge_accepts_a_disguised_model(kind):
 @pytest.mark.parametrize("number", [12001590, 13001078, 14002073])
 def test_a_far_origin_does_not_excuse_equalities_that_disagree(number):
     assert verdict(hard(number)) == "infeasible"
+
+
+def test_a_product_that_rounding_breaks_is_not_called_optimal():
+    model = hard(14003207)
+    model.solve()
+    broken = max(np.max(row.violation(), initial=0) for row in model.problem.constraints[:3]) > 1e-4
+    assert model.problem.status == ("optimal_inaccurate" if broken else "optimal")
