@@ -84,16 +84,16 @@ def multiplier_gap(problem: Decomposition, x: Array, multipliers: Multipliers) -
     return max(decrease + 2 * minorant.priced_violation, 0.0) / sizes.objective
 
 
-def is_too_coarse(problem: Decomposition, x: Array, gap: float, tol: float) -> bool:
-    """Whether a gap that is small beside the terms may still be large beside the value."""
+def coarseness(problem: Decomposition, x: Array, gap: float, tol: float) -> tuple[float, float]:
+    """A gap that is small beside the terms may be large beside the value. These are the gap, and
+    the error of the solver that measured it, as multiples of what the value allows."""
     model, point = problem.model, problem.model.graph.at(x)
     sizes = Sizes(model, point)
-    error = max(gap * _scale(model, point, sizes), _SOLVER_ERROR * sizes.objective)
-    allowed = _SLIGHTLY * tol * value_scale(model, point, sizes).most
-    if error <= allowed:
-        return False
+    allowed = _SLIGHTLY * tol * value_scale(model, point, sizes).least
     floor = least_value(model.weights, graph_range(model.graph, problem.h.lower, problem.h.upper))
-    return bool(model.weights @ point.z - floor > allowed)
+    if model.weights @ point.z - floor <= allowed:
+        return 0.0, 0.0
+    return gap * _scale(model, point, sizes) / allowed, _SOLVER_ERROR * sizes.objective / allowed
 
 
 def _scale(model: Model, point: Point, sizes: Sizes) -> float:

@@ -71,7 +71,9 @@ def is_quick_to_whiten(model: Model) -> bool:
     return _is_affordable(model, _forms(model), _FREE_WORK)
 
 
-def has_nearly_dependent_columns(problem: Decomposition, suspected: bool) -> bool:
+def has_nearly_dependent_columns(
+    problem: Decomposition, suspected: bool, nearly: float = _NEARLY
+) -> bool:
     """False also if it costs too much to tell."""
     model, most = problem.model, _MOST_WORK
     if not suspected and (problem.is_prox_simple or model.work >= _LARGE_WORK):
@@ -84,18 +86,18 @@ def has_nearly_dependent_columns(problem: Decomposition, suspected: bool) -> boo
     if not np.isfinite(rows).all() or not (counts > 1).any():
         return False
     # Rows on one variable may be idle bounds that hide a dependence, or a chain's first link.
-    return _is_nearly_singular(rows[counts > 1]) or (
-        bool((counts == 1).any()) and _is_nearly_singular(rows[counts > 0])
+    return _is_nearly_singular(rows[counts > 1], nearly) or (
+        bool((counts == 1).any()) and _is_nearly_singular(rows[counts > 0], nearly)
     )
 
 
-def _is_nearly_singular(rows: Array) -> bool:
+def _is_nearly_singular(rows: Array, nearly: float) -> bool:
     rows = _unit_rows(_balanced(rows)[0])[0]
     gram = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
-    if is_positive_definite(gram - _NEARLY**2 * gram.trace() * np.eye(len(gram))):
+    if is_positive_definite(gram - nearly**2 * gram.trace() * np.eye(len(gram))):
         return False
     values = np.linalg.svd(rows, compute_uv=False)
-    return bool(((values < _NEARLY * values[0]) & (values > _EXACTLY * values[0])).any())
+    return bool(((values < nearly * values[0]) & (values > _EXACTLY * values[0])).any())
 
 
 def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | None:

@@ -15,6 +15,7 @@ import numpy as np
 from dcmodel.certificate.certificate import Certificate
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import OutOfTime
+from dcmodel.linalg.arrays import EPSILON, generic_vector
 from dcmodel.model.violation import violations
 from dcmodel.settings import Settings
 from dcmodel.solving import status
@@ -36,9 +37,13 @@ def reviewed(
 ) -> Outcome:
     """`side_of` gives the size of a constraint's constant side, by its index."""
     model, run, tol = problem.model, outcome.run, settings.tol
-    if outcome.status != status.OPTIMAL or not run.certificate.infeasibility:
+    is_exact = problem.has_convex_constraints and not run.certificate.infeasibility
+    if outcome.status != status.OPTIMAL or is_exact:
         return outcome
     amounts = violations(model, model.graph.at(run.x))
+    if not problem.has_convex_constraints:  # the user's own arithmetic rounds in another way
+        beside = violations(model, model.graph.at(run.x * (1 + EPSILON * generic_vector(model.n))))
+        amounts = np.where(beside < np.inf, np.maximum(amounts, beside), amounts)
     suspects = np.flatnonzero(amounts > _BROKEN * tol)
     if not suspects.size:
         return outcome

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dcmodel.certificate.certificate import Certificate, violation_at
-from dcmodel.certificate.model_gap import is_too_coarse
+from dcmodel.certificate.model_gap import coarseness
 from dcmodel.decomposition.origin import far_centre, nearer_origin
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.decomposition.redundancy import disagreement
@@ -27,7 +27,7 @@ from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import Sizes
 from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, lightened, value_scale
-from dcmodel.model.violation import infeasibility
+from dcmodel.model.violation import infeasibility, row_sizes, violations
 from dcmodel.settings import Iterate
 from dcmodel.solving.attempt import Attempt, Step, WayBack
 from dcmodel.solving.convergence import run_from
@@ -37,6 +37,8 @@ from dcmodel.solving.loop import PROOFS, STOPS, UNFINISHED, Ending, Run
 _NEARLY_AGREE = 30
 _ON_THE_WAY_BACK = 5  # times the tolerance that rounding may add to the value
 _ROUNDING = 1e-15
+_HIDDEN = 1e-3  # the weight of a certificate's proximal term
+_MOST_SLIPPED = 100  # times the tolerance, that a far point may break a row of the first one's size
 
 
 class Transformation:
@@ -94,7 +96,7 @@ class Transformation:
         model, original = self.problem.model, self.original.model
         point, x = model.graph.at(run.x), self.restore(run.iterate).x
         sizes = Sizes(model, point)
-        scale = value_scale(model, point, sizes).most
+        scale = value_scale(model, point, sizes).least
         if not self.original.is_convex:
             atoms = float(np.abs(model.weights[model.n :]) @ np.abs(point.z[model.n :]))
             scale = min(sizes.objective, max(scale, atoms))
@@ -236,7 +238,16 @@ class _Whitened(Transformation):
             run.certificate.infeasibility, self.tol
         ):
             return None
-        return super().adopt(run, attempt)
+        return None if self._has_slipped(run) else super().adopt(run, attempt)
+
+    def _has_slipped(self, run: Run) -> bool:
+        """Whether it left a feasible point for one whose size alone excuses a broken row."""
+        model = self.original.model
+        if self.first.certificate.infeasibility > self.tol:
+            return False
+        sizes = row_sizes(model, Sizes(model, model.graph.at(self.first.x)))
+        amounts = violations(model, model.graph.at(self.restore(run.iterate).x))
+        return bool((amounts > _MOST_SLIPPED * self.tol * np.fmax(sizes, 1.0)).any())
 
     def back(self, run: Run) -> Run:
         first, restored = self.first, super().back(run)
@@ -280,8 +291,14 @@ def _passed_coarsely(attempt: Attempt) -> bool:
     problem, run = attempt.problem, attempt.run
     if problem.is_convex or problem.is_prox_simple or not attempt.certified:
         return False
-    given = run.x, run.certificate.stationarity, attempt.settings.tol
-    return is_quick_to_whiten(problem.model) and is_too_coarse(problem, *given)
+    if not is_quick_to_whiten(problem.model):
+        return False
+    gap, error = coarseness(problem, run.x, run.certificate.stationarity, attempt.settings.tol)
+    # Along a valley, the proximal term hides a share of the gap that grows as its length squared.
+    nearly = math.sqrt(_HIDDEN * gap)
+    return max(gap, error) > 1 or (
+        nearly > 0 and has_nearly_dependent_columns(problem, True, nearly)
+    )
 
 
 class _Lightened(Transformation):

@@ -57,6 +57,9 @@ DISGUISED = {
     "the edge of a root's domain, far from zero": 13000470,
     "independent blocks in new variables": 13001643,
     "duals on collinear columns": 13002439,
+    "a penalty on a solver's error": 14003521,
+    "a semidefinite matrix that could run away": 14004115,
+    "a valley that is only fairly long": 14004216,
 }
 
 
