@@ -19,6 +19,7 @@ from dcmodel.model.grid import Grid
 # Nodes this small are batched with their like, so that a Python loop costs one NumPy call.
 _BATCHED_ENTRIES = 5000
 _SPARSE_GRID = 0.03  # the share of a product's entries that are quicker to take one by one
+_OVERFLOWING = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +159,10 @@ class Point:
         self.graph, self.z, self.args = graph, z, args
         self.x = z[: graph.n]
         self._gradients: dict[int, Array] = {}
+
+    @property
+    def overflows(self) -> bool:
+        return bool((np.abs(self.z) > _OVERFLOWING).any())
 
     def kernel_gradient(self, index: int) -> Array:
         if index not in self._gradients:

@@ -82,9 +82,13 @@ def _run_the_method(attempt: Attempt) -> None:
     )
 
 
+def _finisher(problem: Decomposition) -> Algorithm:
+    return ProxLinear() if problem.has_convex_constraints else CCP()
+
+
 def _hand_over(engine: Engine, most: float, attempt: Attempt) -> None:
     problem, run = attempt.problem, attempt.run
-    finisher = ProxLinear() if problem.has_convex_constraints else CCP()
+    finisher = _finisher(problem)
     reach = _ASTRAY * problem.extent(attempt.start)
     sound = math.isfinite(run.objective) and problem.size_of(run.x) < reach
     finished = _run(attempt, finisher, engine, run.x if sound else attempt.start, most)
@@ -132,3 +136,12 @@ def run_from(attempt: Attempt, x: Array, settings: Settings, stage: str) -> Run:
     """Another run on the attempt's model. The attempt's own run stays."""
     other = replace(attempt, start=x, settings=settings, stage=stage)
     return other.through((METHOD, SOLVE_WHOLE, HANDOVER)).run
+
+
+def descend_from(attempt: Attempt, x: Array, stage: str) -> Run | None:
+    """A certified run by convex subproblems, which unlike the faster engines never go uphill."""
+    if CONIC not in _finishers(attempt):
+        return None
+    other = replace(attempt, start=x, stage=stage)
+    run = _run(other, _finisher(attempt.problem), CONIC, x, _BRIEF[CONIC])
+    return run if run.ending is Ending.CERTIFIED else None

@@ -30,7 +30,7 @@ from dcmodel.model.value_scale import LIGHTER_PENALTIES, at_full_weight, lighten
 from dcmodel.model.violation import infeasibility, row_sizes, violations
 from dcmodel.settings import Iterate
 from dcmodel.solving.attempt import Attempt, Step, WayBack
-from dcmodel.solving.convergence import run_from
+from dcmodel.solving.convergence import descend_from, run_from
 from dcmodel.solving.loop import PROOFS, STOPS, UNFINISHED, Ending, Run
 
 # Equalities that disagree by up to this many times `tol` are too close for a solver to judge.
@@ -61,6 +61,23 @@ class Transformation:
         """The run on the original model, which `adopt` compares with."""
         assert self._first is not None
         return self._first
+
+    @cached_property
+    def allowance(self) -> float:
+        """The error in the value that the first run's point is allowed."""
+        model = self.original.model
+        point = model.graph.at(self.first.x)
+        return self.tol * value_scale(model, point, Sizes(model, point)).least
+
+    def rechecks(self, run: Run) -> bool:
+        """Whether both runs passed, and the first one's point is feasible in this form too."""
+        passed = self.first.ending is run.ending is Ending.CERTIFIED
+        return passed and violation_at(self.problem, Iterate(self.start, 0.0)) <= self.tol
+
+    def went_uphill(self, run: Run) -> bool:
+        """Whether the run left for a higher critical point, which says nothing of the first."""
+        rise = run.objective - self.problem.model.value(self.start)
+        return not self.original.is_convex and self.rechecks(run) and rise > self.allowance
 
     def restore(self, iterate: Iterate) -> Iterate:
         """The iterate in the original variables."""
@@ -113,6 +130,8 @@ def _solve_transformed(find: Callable[[Attempt], Transformation | None], attempt
     trial, before = copy(attempt), attempt.monitor.restore
     _enter(trial, change)
     run = run_from(trial, trial.start, trial.settings, change.name)
+    if change.went_uphill(run):
+        run = descend_from(trial, trial.start, change.name) or run
     if (adopted := change.adopt(run, attempt)) is None:
         attempt.monitor.restore = before
     else:
@@ -251,20 +270,12 @@ class _Whitened(Transformation):
 
     def back(self, run: Run) -> Run:
         first, restored = self.first, super().back(run)
-        gain = first.objective - restored.objective
-        stands = first.ending is run.ending is Ending.CERTIFIED and gain <= self.tol * self._scale
-        if stands and violation_at(self.problem, Iterate(self.start, 0.0)) <= self.tol:
+        if self.rechecks(run) and abs(first.objective - restored.objective) <= self.allowance:
             # The first point was good enough, and it lies exactly on its kinks.
             certificate = replace(first.certificate, kind=run.certificate.kind)
             prices = (run if certificate.kind == "global" else first).multipliers
             return replace(first, certificate=certificate, bound=run.bound, multipliers=prices)
         return restored
-
-    @cached_property
-    def _scale(self) -> float:
-        model = self.original.model
-        point = model.graph.at(self.first.x)
-        return value_scale(model, point, Sizes(model, point)).least
 
 
 def _whitened(

@@ -37,13 +37,18 @@ def _towards_interior(
     local = LocalModel(expander, point, sizes)
     domain = np.r_[model.inequalities.domain, np.zeros(model.equalities.size, dtype=bool)]
     room = (domain * row_sizes(model, sizes))[expander.origin]
+    roomiest = None
     for margin in _MARGINS:
         terms = Terms(local.radius**-2.0, values=local.values + margin * room)
         try:
-            return x + local.solve(terms, settings).move, margin > 0
+            found = x + local.solve(terms, settings).move, margin > 0
         except (ProvedInfeasible, StepFailed):
             continue
-    return None
+        # Far from zero, a share of a row's size can be enough room to make another atom overflow.
+        if not model.graph.at(found[0]).overflows:
+            return found
+        roomiest = roomiest or found
+    return roomiest
 
 
 def _enter(

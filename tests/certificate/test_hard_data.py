@@ -60,6 +60,8 @@ DISGUISED = {
     "a penalty on a solver's error": 14003521,
     "a semidefinite matrix that could run away": 14004115,
     "a valley that is only fairly long": 14004216,
+    "a recheck that leaves for a higher critical point": 16002960,
+    "room in a domain that makes an exponential overflow": 17001441,
 }
 
 
