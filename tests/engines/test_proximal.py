@@ -213,3 +213,14 @@ def test_a_long_step_does_not_land_where_the_slope_is_infinite(monkeypatch):
     weights, x = np.array([1.0, 30.0, 900.0]), cp.Variable(3, value=np.ones(3))
     assert_solved_unaided(dc.Problem(dc.Minimize(weights @ x - cp.sum(cp.sqrt(x)))))
     assert x.value == pytest.approx(1 / (4 * weights**2), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_an_arbitrary_start_does_not_decide_the_support_under_equalities(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((40, 160))
+    planted = np.r_[rng.standard_normal(12), np.zeros(148)]
+    x = cp.Variable(160)
+    tail = cp.norm1(x) - cp.sum_largest(cp.abs(x), 12)
+    dc.Problem(dc.Minimize(tail), [A @ x == A @ planted]).solve()
+    assert x.value == pytest.approx(planted, abs=1e-5)
