@@ -42,6 +42,7 @@ class ADMM:
     def __init__(self, state: State) -> None:
         self._state, self._version = state, -1
         self._solve: Solver
+        self._roots: Array  # of the penalties, which set the norm in which steps are mixed
         self.steps, self._review = 0, _FIRST_REVIEW
         self._marks = [(copy.z, copy.y) for copy in state.copies]
         self._anderson, self._length = Anderson(), math.inf
@@ -56,6 +57,7 @@ class ADMM:
                 self._marks = [(copy.z, copy.y) for copy in state.copies]
             state.factor_owner = self
             self._anderson.forget()
+            self._roots = np.concatenate([np.zeros(0), *(c.step for c in state.copies)]) ** -0.5
             parts = [part for copy in state.copies for part in copy.parts(copy.rho)]
             damping = state.damping + _LEAST_DAMPING * state.stiffness(equalities=False)
             self._solve, self._version = state.system.solver(damping, parts, True), state.version
@@ -77,13 +79,14 @@ class ADMM:
     def _mixed(self, aheads: list[Array]) -> list[Array]:
         """By Anderson's method, which costs little beside a prox that factorises a matrix."""
         copies = self._state.copies
-        roots = np.concatenate([copy.step for copy in copies]) ** -0.5
-        before = roots * np.concatenate([copy.z + copy.step * copy.y for copy in copies])
-        after = roots * np.concatenate(aheads)
+        before = np.concatenate([copy.z + copy.step * copy.y for copy in copies])
+        after = np.concatenate(aheads)
+        before *= self._roots
+        after *= self._roots
         if (length := norm(after - before)) > _MOST_GROWTH * self._length:
             self._anderson.forget()
         self._length = length
-        mixed = self._anderson.next(before, after) / roots
+        mixed = self._anderson.next(before, after) / self._roots
         return np.split(mixed, np.cumsum([ahead.size for ahead in aheads[:-1]]))
 
     def _review_penalties(self) -> None:
