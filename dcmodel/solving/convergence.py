@@ -132,10 +132,17 @@ HANDOVER = Step(
 GO_ON = Step(_was_cut_short, _go_on)
 
 
-def run_from(attempt: Attempt, x: Array, settings: Settings, stage: str) -> Run:
-    """Another run on the attempt's model. The attempt's own run stays."""
-    other = replace(attempt, start=x, settings=settings, stage=stage)
-    return other.through((METHOD, SOLVE_WHOLE, HANDOVER)).run
+def run_from(
+    attempt: Attempt, x: Array, settings: Settings, stage: str, optional: bool = False
+) -> Run:
+    """Another run on the attempt's model. The attempt's own run stays.
+
+    An `optional` one is given up, not handed over, if it ends far from feasible.
+    """
+    other = replace(attempt, start=x, settings=settings, stage=stage).through((METHOD,))
+    if optional and other.run.certificate.infeasibility > math.sqrt(settings.tol):
+        return other.run
+    return other.through((SOLVE_WHOLE, HANDOVER)).run
 
 
 def descend_from(attempt: Attempt, x: Array, stage: str) -> Run | None:

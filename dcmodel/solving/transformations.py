@@ -45,6 +45,7 @@ class Transformation:
     """Another form of an attempt's model, and where to begin on it."""
 
     name: str
+    is_precaution = False  # nothing is known to be wrong with the original form
 
     def __init__(
         self, attempt: Attempt, problem: Decomposition, start: Array, warm: Multipliers | None
@@ -129,7 +130,7 @@ def _solve_transformed(find: Callable[[Attempt], Transformation | None], attempt
         return
     trial, before = copy(attempt), attempt.monitor.restore
     _enter(trial, change)
-    run = run_from(trial, trial.start, trial.settings, change.name)
+    run = run_from(trial, trial.start, trial.settings, change.name, change.is_precaution)
     if change.went_uphill(run):
         run = descend_from(trial, trial.start, change.name) or run
     if (adopted := change.adopt(run, attempt)) is None:
@@ -298,6 +299,12 @@ def _is_unproved(attempt: Attempt) -> bool:
     return attempt.unsettled and attempt.problem.is_convex
 
 
+def _sharpened(attempt: Attempt) -> Transformation | None:
+    if change := _whitened(_passed_coarsely, True, attempt):
+        change.is_precaution = True
+    return change
+
+
 def _passed_coarsely(attempt: Attempt) -> bool:
     problem, run = attempt.problem, attempt.run
     if problem.is_convex or problem.is_prox_simple or not attempt.certified:
@@ -347,5 +354,5 @@ RECONCILE = _stage(_is_stuck, _reconciled)
 RECENTRE = _stage(_in_doubt, _recentred)
 WHITEN = _stage(_in_doubt, _whitened, _is_collinear, True)
 WHITEN_ANYWAY = _stage(_in_doubt, _whitened, _is_unproved, False)
-SHARPEN = _stage(_in_doubt, _whitened, _passed_coarsely, True)
+SHARPEN = _stage(_in_doubt, _sharpened)
 LIGHTEN = [_stage(_in_doubt, _lightened, factor) for factor in LIGHTER_PENALTIES]
