@@ -16,11 +16,11 @@ _LEAST_SIZE = 1e-3  # of a normalised argument of degree below one, as a share o
 
 
 class Trend(Enum):
-    """How a kernel moves with one of its arguments."""
+    """How a kernel moves with one of its arguments. `EVEN` rises with its absolute value."""
 
     RISING = 1
     FALLING = -1
-    EVEN = 2  # it rises with the argument's absolute value
+    EVEN = 2
     MIXED = 0
 
 
@@ -54,6 +54,7 @@ class Kernel:
     order_free: bool = False  # transposing a square argument leaves it unchanged
 
     def value(self, u: Array) -> Array:
+        """One number for each row."""
         raise NotImplementedError
 
     def gradient(self, u: Array) -> Array:
@@ -132,9 +133,11 @@ class Elementwise(Kernel):
     """A kernel of one number, given by `f` and its derivatives."""
 
     def f(self, u: Array) -> Array:
+        """The function, applied to each entry."""
         raise NotImplementedError
 
     def slope(self, u: Array) -> Array:
+        """The first derivative, or a subgradient at a kink."""
         raise NotImplementedError
 
     def bend(self, u: Array) -> Array:
