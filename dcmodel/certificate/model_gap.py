@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,16 +85,27 @@ def multiplier_gap(problem: Decomposition, x: Array, multipliers: Multipliers) -
     return max(decrease + 2 * minorant.priced_violation, 0.0) / sizes.objective
 
 
-def coarseness(problem: Decomposition, x: Array, gap: float, tol: float) -> tuple[float, float]:
-    """A gap that is small beside the terms may be large beside the value. These are the gap, and
-    the error of the solver that measured it, as multiples of what the value allows."""
+class Coarseness(NamedTuple):
+    """A gap that is small beside the terms may be large beside the value. All are multiples of
+    what the value allows."""
+
+    gap: float = 0.0
+    error: float = 0.0  # of the solver that measured the gap
+    hidden: float = 0.0  # by the proximal term, along a valley of unit length; it grows as length^2
+
+
+def coarseness(problem: Decomposition, x: Array, gap: float, tol: float) -> Coarseness:
     model, point = problem.model, problem.model.graph.at(x)
     sizes = Sizes(model, point)
-    allowed = _SLIGHTLY * tol * value_scale(model, point, sizes).least
+    fine = _SLIGHTLY * value_scale(model, point, sizes).least
     floor = least_value(model.weights, graph_range(model.graph, problem.h.lower, problem.h.upper))
-    if model.weights @ point.z - floor <= allowed:
-        return 0.0, 0.0
-    return gap * _scale(model, point, sizes) / allowed, _SOLVER_ERROR * sizes.objective / allowed
+    if model.weights @ point.z - floor <= tol * fine:
+        return Coarseness()
+    inflation = _scale(model, point, sizes) / fine
+    gap *= inflation / tol
+    # The proximal term is on the inflated scale too.
+    hidden = gap * _LOCAL * max(inflation, 1.0)
+    return Coarseness(gap, _SOLVER_ERROR * sizes.objective / (tol * fine), hidden)
 
 
 def _scale(model: Model, point: Point, sizes: Sizes) -> float:

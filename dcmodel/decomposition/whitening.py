@@ -67,8 +67,9 @@ def _is_affordable(model: Model, forms: list[Form], most: float) -> bool:
     return (sum(form.size for form in forms) + model.n) * model.n**2 <= most
 
 
-def is_quick_to_whiten(model: Model) -> bool:
-    return _is_affordable(model, _forms(model), _FREE_WORK)
+def is_quick_to_whiten(model: Model, passes: float) -> bool:
+    """Outright, or beside a run that took so many passes over the model."""
+    return _is_affordable(model, _forms(model), max(_FREE_WORK, passes * model.work))
 
 
 def has_nearly_dependent_columns(

@@ -237,6 +237,14 @@ class Loop:
         whole = max(value(self._start), self._first) - self._objective
         return abs(late) <= _LEVEL * whole < math.inf
 
+    def _only_wandered(self) -> bool:
+        """Whether the entries that ran away are ones that the objective does not depend on."""
+        problem, x = self._problem, self._iterate.x
+        far = np.abs(x) > _DRIFTED * self._start_size * problem.units
+        back = np.where(far, x / 2, x)
+        rise = abs(problem.model.value(back) - self._objective)
+        return bool(far.any() and rise <= _LEVEL * abs(self._objective - problem.model.constant))
+
     def _judgement(self) -> Judgement:
         iterate, landscape = self._iterate, self._landscape
         if self._judged is None or self._judged[0] is not iterate:
@@ -282,6 +290,7 @@ class Loop:
         certificate = Certificate(stationarity, violation, "global" if slack < math.inf else None)
         run = Run(ending, iterate, self._objective, certificate, multipliers, cause)
         drifted = violation <= tol and self._has_gone(_DRIFTED) and not self._has_levelled()
+        drifted = drifted and not self._only_wandered()
         drifted = drifted and not (iterate.solves_convex_model or has_a_floor(problem.model))
         return replace(
             run, drifted=drifted, bound=self._objective - slack if slack < math.inf else -math.inf

@@ -37,7 +37,6 @@ from dcmodel.solving.loop import PROOFS, STOPS, UNFINISHED, Ending, Run
 _NEARLY_AGREE = 30
 _ON_THE_WAY_BACK = 5  # times the tolerance that rounding may add to the value
 _ROUNDING = 1e-15
-_HIDDEN = 1e-3  # the weight of a certificate's proximal term
 _MOST_SLIPPED = 100  # times the tolerance, that a far point may break a row of the first one's size
 
 
@@ -309,14 +308,12 @@ def _passed_coarsely(attempt: Attempt) -> bool:
     problem, run = attempt.problem, attempt.run
     if problem.is_convex or problem.is_prox_simple or not attempt.certified:
         return False
-    if not is_quick_to_whiten(problem.model):
+    if not is_quick_to_whiten(problem.model, attempt.monitor.passes):
         return False
-    gap, error = coarseness(problem, run.x, run.certificate.stationarity, attempt.settings.tol)
-    # Along a valley, the proximal term hides a share of the gap that grows as its length squared.
-    nearly = math.sqrt(_HIDDEN * gap)
-    return max(gap, error) > 1 or (
-        nearly > 0 and has_nearly_dependent_columns(problem, True, nearly)
-    )
+    found = coarseness(problem, run.x, run.certificate.stationarity, attempt.settings.tol)
+    if max(found) > 1:
+        return True
+    return found.hidden > 0 and has_nearly_dependent_columns(problem, True, math.sqrt(found.hidden))
 
 
 class _Lightened(Transformation):

@@ -62,6 +62,11 @@ DISGUISED = {
     "a valley that is only fairly long": 14004216,
     "a recheck that leaves for a higher critical point": 16002960,
     "room in a domain that makes an exponential overflow": 17001441,
+    "a long chain that a quick check cannot afford": 20008499,
+    "a slope hidden by a proximal term on an inflated scale": 20008512,
+    "an unused imaginary part that runs away": 20009230,
+    "a limit on matrix_frac at a singular matrix": 20004251,
+    "a row that bends up sharply": 20009820,
 }
 
 

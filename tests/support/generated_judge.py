@@ -68,14 +68,17 @@ class Convexified:
         rises = [self._rest_at(u + step) - self._rest_at(u - step) for step in steps]
         return np.array(rises) / (2 * length)
 
-    def add_tangent(self, against_the_move=False):
-        """A gradient from just beside the point, by differences of CVXPY's values."""
+    def add_tangent(self, along_the_move=0):
+        """A gradient from just beside the point, by differences of CVXPY's values.
+
+        The side is that of the latest move for 1, the other for -1, and any for 0.
+        """
         if self._term.exact:
             return
         side = self._rng.standard_normal(self._at.shape)
-        if against_the_move:
+        if along_the_move:
             move = self._u.value - self._at
-            side = 0.03 * side - move / (np.abs(move).max() or 1.0)
+            side = 0.03 * side + along_the_move * move / (np.abs(move).max() or 1.0)
         size = max(np.abs(self._at).max(), 1.0)
         for pull in (0, 1e-7, 1e-6, 1e-5, 1e-4):
             near = self._at + 3e-6 * size * side + pull * self._inward
@@ -168,10 +171,11 @@ class Judge:
             gain = self.value / self.scale - least(cost, rows)
             if gain <= GAP:
                 return False
-            for part in parts + [
-                part for i, (part, _) in curved.items() if not model.sets[i].equality
-            ]:
-                part.add_tangent(against_the_move=True)
+            limits = [part for i, (part, _) in curved.items() if not model.sets[i].equality]
+            for part in parts + limits:
+                part.add_tangent(-1)
+            for part in limits:  # where a row bends up sharply, tangents from behind miss its rise
+                part.add_tangent(1)
             if every_subgradient and self._falls_at_once(gain):
                 return True
         return True
@@ -241,7 +245,7 @@ def check_optimal(model):
     judge, kind = Judge(model), model.problem.result.certificate.kind
     judge.stand_at(model.answer())
     value = model.sign * model.problem.value / model.cost_unit - model.constant
-    if abs(value - judge.value) > GAP * judge.scale:
+    if abs(value - judge.value) > GAP * judge.scale or judge.violation() > VIOLATION:
         # CVXPY's matrix_frac keeps only four digits at a matrix that is all but singular.
         judge.stand_at(model.answer(), pulls=[1e-8])
     assert np.isfinite(judge.value), "the answer is outside a domain"
