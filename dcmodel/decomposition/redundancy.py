@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import lsmr
 
 from dcmodel.decomposition.parts import Decomposition
-from dcmodel.linalg.arrays import Array, dense, largest, scale_columns, scale_rows
+from dcmodel.linalg.arrays import dense, largest, scale_columns, scale_rows
 from dcmodel.linalg.slabs import squares_times
 from dcmodel.model.sizes import natural_sizes
 
@@ -16,8 +16,8 @@ _RANK_CUTOFF = 1e-12
 _LSMR_TOLERANCE, _LSMR_STEPS = 1e-14, 500
 
 
-def disagreement(problem: Decomposition, most: float) -> Array | None:
-    """What to take from each equality to make them agree.
+def agreeing(problem: Decomposition, most: float) -> Decomposition | None:
+    """The problem with the least change to its equalities that makes them agree.
 
     None if they do agree, or if one would change by more than `most` of its own size.
     """
@@ -34,4 +34,6 @@ def disagreement(problem: Decomposition, most: float) -> Array | None:
     else:
         fit = lsmr(A, b, atol=_LSMR_TOLERANCE, btol=_LSMR_TOLERANCE, maxiter=_LSMR_STEPS)[0]
     misfit = A @ fit - b
-    return rows.spread(misfit * scales) if _ROUNDING < largest(misfit) <= most else None
+    if not _ROUNDING < largest(misfit) <= most:
+        return None
+    return Decomposition(problem.model.less_in_equalities(rows.spread(misfit * scales)))

@@ -69,7 +69,7 @@ def _is_affordable(model: Model, forms: list[Form], most: float) -> bool:
 
 def is_quick_to_whiten(model: Model, passes: float) -> bool:
     """Outright, or beside a run that took so many passes over the model."""
-    return _is_affordable(model, _forms(model), max(_FREE_WORK, passes * model.work))
+    return _is_affordable(model, _forms(model), max(_MOST_WORK_ON_A_WHIM, passes * model.work))
 
 
 def has_nearly_dependent_columns(

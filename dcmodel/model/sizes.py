@@ -17,7 +17,8 @@ from dcmodel.kernels.remainders import Remainder
 from dcmodel.linalg.arrays import Array, row_maxima
 from dcmodel.linalg.maps import Block, triples_by_slab
 from dcmodel.model.forms import Form
-from dcmodel.model.graph import Point
+from dcmodel.model.graph import Graph, Point
+from dcmodel.model.intervals import graph_range
 from dcmodel.model.model import Model
 from dcmodel.model.sharp import penalised_rows, without_sharp
 
@@ -29,6 +30,7 @@ _SAMPLED_ENTRIES = 20_000
 _BALANCED_ROWS = 4
 _MOST_IDLE, _RESOLVED = 100.0, 1e-9
 _natural: WeakKeyDictionary[Model, tuple[Array, Array]] = WeakKeyDictionary()
+_extremes_of: WeakKeyDictionary[Graph, Array] = WeakKeyDictionary()
 
 
 class _Votes:
@@ -167,6 +169,14 @@ def variable_sizes(model: Model, x: Array, floor: float = FLOOR) -> Array:
     return np.maximum(np.abs(x), level * natural)
 
 
+def _extremes(graph: Graph) -> Array:
+    """The largest size that each entry of z can have, whatever x is."""
+    if graph not in _extremes_of:
+        anywhere = np.full(graph.n, np.inf)
+        _extremes_of[graph] = np.abs(graph_range(graph, -anywhere, anywhere)).max(axis=0)
+    return _extremes_of[graph]
+
+
 class Sizes:
     """Positive sizes for the entries of z, the objective and the rows, at a point.
 
@@ -194,6 +204,8 @@ class Sizes:
             else:
                 size = (np.abs(point.kernel_gradient(index)) * (np.abs(u) + floor)).sum(axis=1)
                 size += np.nan_to_num(np.abs(node.kernel.value(floor))) * bool(node.kernel.degree)
+            if node.arg.level and node.kernel.polyhedral:  # a cap hides what it passes over
+                size = np.fmin(size, _extremes(model.graph)[node.outputs])
             size = np.fmax(size, np.abs(point.z[node.outputs]))
             self.z[node.outputs] = np.where((size > 0) & (size < np.inf), size, 1.0)
 

@@ -231,19 +231,13 @@ class Loop:
         return far and self._objective < self._first
 
     def _has_levelled(self) -> bool:
-        """Whether the second half of the way from the start gained next to nothing."""
-        value = self._problem.model.value
-        late = value((self._start + self._iterate.x) / 2) - self._objective
+        """Whether running away gains next to nothing by now: over the second half of the way
+        from the start, or if the entries that ran went as far again."""
+        x, value = self._iterate.x, self._problem.model.value
+        ran = np.abs(x) > _DRIFTED * self._start_size * self._problem.units
+        probes = [(self._start + x) / 2] + [x + ran * (x - self._start)] * bool(ran.any())
         whole = max(value(self._start), self._first) - self._objective
-        return abs(late) <= _LEVEL * whole < math.inf
-
-    def _only_wandered(self) -> bool:
-        """Whether the entries that ran away are ones that the objective does not depend on."""
-        problem, x = self._problem, self._iterate.x
-        far = np.abs(x) > _DRIFTED * self._start_size * problem.units
-        back = np.where(far, x / 2, x)
-        rise = abs(problem.model.value(back) - self._objective)
-        return bool(far.any() and rise <= _LEVEL * abs(self._objective - problem.model.constant))
+        return any(abs(value(p) - self._objective) <= _LEVEL * whole < math.inf for p in probes)
 
     def _judgement(self) -> Judgement:
         iterate, landscape = self._iterate, self._landscape
@@ -290,7 +284,6 @@ class Loop:
         certificate = Certificate(stationarity, violation, "global" if slack < math.inf else None)
         run = Run(ending, iterate, self._objective, certificate, multipliers, cause)
         drifted = violation <= tol and self._has_gone(_DRIFTED) and not self._has_levelled()
-        drifted = drifted and not self._only_wandered()
         drifted = drifted and not (iterate.solves_convex_model or has_a_floor(problem.model))
         return replace(
             run, drifted=drifted, bound=self._objective - slack if slack < math.inf else -math.inf

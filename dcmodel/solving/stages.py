@@ -14,11 +14,7 @@ from dcmodel.solving import status
 from dcmodel.solving.attempt import Attempt, Event, Note, Step
 from dcmodel.solving.convergence import GO_ON, HANDOVER, METHOD, SOLVE_WHOLE
 from dcmodel.solving.fallbacks import ASK_CVXPY, BEGIN_AFRESH, CLAIM_LESS
-from dcmodel.solving.improvement import ESCAPE
-from dcmodel.solving.journal import Stage
-from dcmodel.solving.loop import Ending, Run
-from dcmodel.solving.probes import PROBE_FOR_ANY, PROBE_LOWER
-from dcmodel.solving.transformations import (
+from dcmodel.solving.hard_data import (
     CENTRE,
     LIGHTEN,
     RECENTRE,
@@ -27,6 +23,10 @@ from dcmodel.solving.transformations import (
     WHITEN,
     WHITEN_ANYWAY,
 )
+from dcmodel.solving.improvement import ESCAPE
+from dcmodel.solving.journal import Stage
+from dcmodel.solving.loop import Ending, Run
+from dcmodel.solving.probes import PROBE_FOR_ANY, PROBE_LOWER
 
 
 def _overflowed(attempt: Attempt) -> bool:

@@ -67,6 +67,11 @@ DISGUISED = {
     "an unused imaginary part that runs away": 20009230,
     "a limit on matrix_frac at a singular matrix": 20004251,
     "a row that bends up sharply": 20009820,
+    "a proof at a point that only a far origin makes feasible": 24002987,
+    "redundant equalities that were rounded far from zero": 24002445,
+    "a capped square far beyond its cap": 24008362,
+    "a chain of a few hundred links": 24002901,
+    "an idle slack that runs away": 24008671,
 }
 
 

@@ -208,21 +208,22 @@ def dc_rule(space):
     """Maxima, minima and absolute values of DC expressions, each with a split made by hand."""
     a = space.rng.uniform(0.3, 2)
     whole, kept = space.pick([
-        (lambda u: cp.sum(cp.minimum(cp.square(u), a)), cp.sum_squares),
-        (lambda u: cp.sum(cp.minimum(cp.pos(u), a)), _total(cp.pos)),
-        (lambda u: cp.abs(cp.norm2(u) - a), lambda u: 2 * cp.maximum(cp.norm2(u), a)),
-        (lambda u: cp.pos(a - cp.norm1(u)), lambda u: cp.maximum(cp.norm1(u), a)),
-        (lambda u: cp.log1p(cp.norm2(u)), cp.norm2),
+        # Centred on the point, since far beyond the cap the two halves would cancel in rounding.
+        (lambda u: cp.sum(cp.minimum(cp.square(u), a)), lambda u, at: cp.sum_squares(u - at)),
+        (lambda u: cp.sum(cp.minimum(cp.pos(u), a)), lambda u, at: cp.sum(cp.pos(u))),
+        (lambda u: cp.abs(cp.norm2(u) - a), lambda u, at: 2 * cp.maximum(cp.norm2(u), a)),
+        (lambda u: cp.pos(a - cp.norm1(u)), lambda u, at: cp.maximum(cp.norm1(u), a)),
+        (lambda u: cp.log1p(cp.norm2(u)), lambda u, at: cp.norm2(u)),
         (
             lambda u: cp.minimum(cp.sum_squares(u - a), cp.norm1(u)),
-            lambda u: cp.sum_squares(u - a) + cp.norm1(u),
+            lambda u, at: cp.sum_squares(u - a) + cp.norm1(u),
         ),
         (
             lambda u: cp.abs(cp.norm1(u) - 2 * cp.norm2(u - a)),
-            lambda u: 2 * cp.maximum(cp.norm1(u), 2 * cp.norm2(u - a)),
+            lambda u, at: 2 * cp.maximum(cp.norm1(u), 2 * cp.norm2(u - a)),
         ),
     ])  # fmt: skip
-    return Term(space.vector(), whole, lambda u, at: kept(u))
+    return Term(space.vector(), whole, kept)
 
 
 def product(space):
