@@ -16,8 +16,9 @@ from dcmodel.certificate.certificate import (
     judge,
     violation_at,
 )
+from dcmodel.certificate.model_gap import coarseness
 from dcmodel.certificate.poles import falls_into_pole
-from dcmodel.dispatch import BARRIER, CONVEX, Engine
+from dcmodel.dispatch import BARRIER, CONIC, CONVEX, Engine
 from dcmodel.errors import (
     DCError,
     Failure,
@@ -47,7 +48,7 @@ _LEAST_PATIENCE, _MOST_STILL = 30, 5  # iterations with no progress, and with no
 # After a failed certificate, the next waits for a residual this much smaller, or this long.
 _TIGHTENING, _LEAST_WAIT = (1e-3, 0.5), 20
 _BUDGET_PER_PATIENCE = 10
-_TRIES_FOR_A_PROOF = 1  # further looks at a convex model whose gap is small only nearby
+_FURTHER_LOOKS = 1  # after a pass that leaves room for doubt
 
 
 class Ending(Enum):
@@ -171,7 +172,7 @@ class Loop:
             if settings.accelerate or not monitor.max_iter
             else budget
         )
-        tries_for_a_proof = _TRIES_FOR_A_PROOF if problem.is_convex else 0
+        further_looks = _FURTHER_LOOKS
         if monitor.exhausted:
             return Ending.ITERATIONS
         settings.deadline.check()
@@ -195,8 +196,8 @@ class Loop:
             if feasible and small and math.isfinite(objective):
                 stationarity, proved = self._judgement().stationarity, self._judgement().proved
                 passes = stationarity <= settings.tol and not iterate.solves_convex_model
-                tries_for_a_proof -= passes
-                if proved or (passes and tries_for_a_proof < 0):
+                further_looks -= passes
+                if proved or (passes and (further_looks < 0 or not self._leaves_doubt())):
                     return Ending.CERTIFIED
                 stationarity = math.inf if passes else stationarity
                 threshold = iterate.residual * float(
@@ -217,6 +218,15 @@ class Loop:
                 return Ending.STALLED
             settings.deadline.check()
         return Ending.STALLED
+
+    def _leaves_doubt(self) -> bool:
+        """Whether a point that passed lacks a proof that it could have, or passed only on a scale
+        far above its value's. Conic steps, unlike Newton's, stop barely past the tolerance."""
+        problem, settings = self._problem, self._settings
+        if problem.is_convex or self._engine is not CONIC:
+            return problem.is_convex
+        found = coarseness(problem, self._iterate.x, self._judgement().stationarity, settings.tol)
+        return max(found.gap, found.hidden) > 1
 
     def _measure(self, iterate: Iterate) -> tuple[float, float]:
         objective, violation = iterate.objective, iterate.infeasibility

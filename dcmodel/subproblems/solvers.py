@@ -183,7 +183,8 @@ def solve_as_typed(problem: cp.Problem, settings: Settings) -> dict[int, Any] | 
         with CVXPY_LOCK:
             if not problem.is_dcp():
                 return None
-            data, chain, inverse = problem_data(problem, name, options)
+            # The default backend warns that it cannot take some atoms, such as cummax.
+            data, chain, inverse = problem_data(problem, name, options, cp.SCIPY_CANON_BACKEND)
         if name == "CLARABEL" and 8 * _clarabel_entries(cones_of(data["dims"])) > MAX_DENSE_BYTES:
             return None
         solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)

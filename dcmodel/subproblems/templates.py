@@ -46,7 +46,9 @@ class Template:
         return first + np.arange(copies)[:, None] * np.repeat(lengths, lengths)
 
 
-def problem_data(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> tuple[Any, ...]:
+def problem_data(
+    problem: cp.Problem, solver: str, options: Mapping[str, Any], backend: str | None = None
+) -> tuple[Any, ...]:
     """As `get_problem_data`, but it never warns of powers made from many second-order cones.
 
     CVXPY says that only if it knows the solver, so such atoms are rewritten before it does.
@@ -54,7 +56,11 @@ def problem_data(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -
     approximate = any(issubclass(atom, _MADE_OF_CONES) for atom in problem.atoms())
     if approximate and not complex2real.accepts(problem):
         problem = Dcp2Cone(problem).apply(problem)[0]
-    return tuple(problem.get_problem_data(solver, ignore_dpp=True, solver_opts=dict(options)))
+    return tuple(
+        problem.get_problem_data(
+            solver, ignore_dpp=True, canon_backend=backend, solver_opts=dict(options)
+        )
+    )
 
 
 def has_template(kernel: Kernel) -> bool:
