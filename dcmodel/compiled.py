@@ -125,8 +125,7 @@ class Compiled:
     ) -> _Found:
         search = self._search(method, options, settings, previous, self._watchers(options))
         with np.errstate(all="ignore"):
-            side_of = self.translation.constant_side
-            outcome = reviewed(search.verdict(), self.problem, settings, side_of)
+            outcome = reviewed(search.verdict(), self.problem, settings)
         return outcome, search.records, search.starts
 
     def _with_a_proof(

@@ -12,6 +12,8 @@ from dcmodel.linalg.arrays import Array, generic_vector, norm
 from dcmodel.linalg.maps import Pick
 from dcmodel.model.forms import Form
 from dcmodel.model.model import Model
+from dcmodel.model.sides import misses
+from dcmodel.model.violation import violations
 
 # Distances to the data, as shares of x. Below the least, the data are fitted exactly.
 _NEAR, _LEAST = 1e-2, 1e-10
@@ -45,6 +47,22 @@ def nearer_origin(model: Model, x: Array) -> Array | None:
     origin = np.zeros(x.size)
     origin[far] = x[far] * (1 - short * np.sign(generic_vector(short.size)))
     return origin
+
+
+def origin_for_missed_sides(model: Model, x: Array, least: float) -> Array | None:
+    """A point from which the rows that miss their constant sides by over `least` have terms of
+    those sides' size. None if none do, or if their terms are of that size already."""
+    point = model.graph.at(x)
+    rows, sides, _ = misses(model, violations(model, point), least)
+    if not rows.size:
+        return None
+    form = Form.stack([model.inequalities.form, model.equalities.form]).take(rows)
+    has_a_constant = (sides > 0) | (form.offset != 0)  # a balance has only its terms to go by
+    squares = np.zeros(model.graph.size)
+    form.linear.add_squares(squares, has_a_constant / np.maximum(sides, 1.0) ** 2)
+    lengths = 1 / point.force_sizes(np.sqrt(squares))
+    far = lengths < _NEAR * np.abs(x)
+    return np.where(far, x - lengths * np.sign(generic_vector(x.size)), 0.0) if far.any() else None
 
 
 def _with_linked(model: Model, chosen: Array, candidates: Array) -> Array:

@@ -70,7 +70,9 @@ class _Prices:
         if self._prices is None:
             spans = np.ptp(np.nan_to_num(np.vstack([values, counts])), axis=1)
             self._spans = np.where(spans > 0, spans, 1.0)
-            self._prices = (np.nan_to_num(np.std(costs[costs < np.inf])) or 1.0) / self._spans
+            finite = costs[costs < np.inf]
+            spread = np.nan_to_num(finite.std()) if finite.size else 0.0
+            self._prices = (spread or 1.0) / self._spans
         amounts = np.vstack(
             [np.where(self._is_level, np.abs(values), values), excess[:, None] + counts]
         )

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 from dcmodel.certificate.model_gap import coarseness
-from dcmodel.decomposition.origin import far_centre, nearer_origin
+from dcmodel.decomposition.origin import far_centre, nearer_origin, origin_for_missed_sides
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.decomposition.redundancy import agreeing
 from dcmodel.decomposition.whitening import (
@@ -33,6 +33,8 @@ from dcmodel.solving.transformations import (
     Transformation,
     Whitened,
 )
+
+_MISSED = 3  # times the tolerance, by which a row may be broken as seen from nearby
 
 
 def _solve_transformed(find: Callable[[Attempt], Transformation | None], attempt: Attempt) -> None:
@@ -82,16 +84,22 @@ def _in_doubt(attempt: Attempt) -> bool:
     return wanted and (passed or attempt.unsettled)
 
 
-def _may_break_a_row(attempt: Attempt) -> bool:
-    """A proof takes feasibility on trust, and a far origin may be all that makes a row hold."""
-    inexact = attempt.proved and attempt.run.certificate.infeasibility > 0
-    return _in_doubt(attempt) or (inexact and attempt.may_improvise)
-
-
 def _recentred(attempt: Attempt) -> Transformation | None:
-    change = _about(attempt, nearer_origin(attempt.problem.model, attempt.run.x))
-    is_sound = change and attempt.proved and change.start_violation <= change.tol
-    return None if is_sound else change
+    return _about(attempt, nearer_origin(attempt.problem.model, attempt.run.x))
+
+
+def _is_inexact(attempt: Attempt) -> bool:
+    inexact = attempt.certified and attempt.run.certificate.infeasibility > 0
+    return inexact and attempt.may_improvise and not attempt.monitor.exhausted
+
+
+def _to_meet_the_rows(attempt: Attempt) -> Transformation | None:
+    least = _MISSED * attempt.settings.tol
+    origin = origin_for_missed_sides(attempt.problem.model, attempt.run.x, least)
+    if origin is not None or not attempt.proved:
+        return _about(attempt, origin)
+    change = _recentred(attempt)  # which a proof was spared, though it takes feasibility on trust
+    return change if change and change.start_violation > least else None
 
 
 def _centre_on_the_bounds(attempt: Attempt) -> None:
@@ -157,7 +165,8 @@ def _stage(
 
 CENTRE = Step(lambda attempt: attempt.may_improvise, _centre_on_the_bounds)
 RECONCILE = _stage(_is_stuck, _reconciled)
-RECENTRE = _stage(_may_break_a_row, _recentred)
+RECENTRE = _stage(_in_doubt, _recentred)
+MEET_ROWS = _stage(_is_inexact, _to_meet_the_rows)
 WHITEN = _stage(_in_doubt, _whitened, Whitened, _is_collinear, True)
 WHITEN_ANYWAY = _stage(_in_doubt, _whitened, Whitened, _is_unproved, False)
 SHARPEN = _stage(_in_doubt, _whitened, Sharpened, _passed_coarsely, True)

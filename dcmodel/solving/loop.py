@@ -31,6 +31,7 @@ from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import EPSILON, TINY, Array
 from dcmodel.model.model import Multipliers
 from dcmodel.model.propagation import has_a_floor
+from dcmodel.model.value_scale import has_wide_weights
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving.monitor import Monitor
 
@@ -221,10 +222,12 @@ class Loop:
 
     def _leaves_doubt(self) -> bool:
         """Whether a point that passed lacks a proof that it could have, or passed only on a scale
-        far above its value's. Conic steps, unlike Newton's, stop barely past the tolerance."""
+        far above its value's, where the steps are few or a huge weight has raised that scale."""
         problem, settings = self._problem, self._settings
-        if problem.is_convex or self._engine is not CONIC:
+        if problem.is_convex or problem.is_prox_simple:
             return problem.is_convex
+        if self._engine is not CONIC and not has_wide_weights(problem.model):
+            return False
         found = coarseness(problem, self._iterate.x, self._judgement().stationarity, settings.tol)
         return max(found.gap, found.hidden) > 1
 

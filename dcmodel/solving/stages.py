@@ -17,6 +17,7 @@ from dcmodel.solving.fallbacks import ASK_CVXPY, BEGIN_AFRESH, CLAIM_LESS
 from dcmodel.solving.hard_data import (
     CENTRE,
     LIGHTEN,
+    MEET_ROWS,
     RECENTRE,
     RECONCILE,
     SHARPEN,
@@ -59,6 +60,7 @@ STAGES = (
     WHITEN_ANYWAY,  # and if a convex model is unproved, even if they seem not to be
     GO_ON,  # if none of that helped, spend as many subproblems as it takes
     SHARPEN,  # if a point passed on a scale far above its value's, check it in new variables
+    MEET_ROWS,  # if only a far origin excuses a broken row, go on from a near one
     ASK_CVXPY,  # if a convex model is still unproved, see whether CVXPY does better
     CLAIM_LESS,  # and if it stays so, say that
     PROBE_LOWER,  # if nobody chose the start and barrier steps are cheap, try other starts

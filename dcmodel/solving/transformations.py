@@ -16,7 +16,7 @@ from dcmodel.decomposition.whitening import (
 )
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Model, Multipliers
-from dcmodel.model.sizes import Sizes
+from dcmodel.model.sizes import Sizes, natural_sizes
 from dcmodel.model.value_scale import at_full_weight, value_scale
 from dcmodel.model.violation import row_sizes, violations
 from dcmodel.settings import Iterate
@@ -25,8 +25,9 @@ from dcmodel.solving.loop import PROOFS, STOPS, UNFINISHED, Ending, Run
 
 # Equalities that disagree by up to this many times `tol` are too close for a solver to judge.
 NEARLY_AGREE = 30
+_PLAINLY_BROKEN = 5  # times the tolerance, for a row that can be met
 _ON_THE_WAY_BACK = 5  # times the tolerance that rounding may add to the value
-_ROUNDING = 1e-15
+_ROUNDING, _HAIR = 1e-15, 1e-11
 _MOST_SLIPPED = 100  # times the tolerance, that a far point may break a row of the first one's size
 
 
@@ -146,8 +147,8 @@ class Recentred(Transformation):
 
     def adopt(self, run: Run) -> Run | None:
         first, model = self.first, self.problem.model
-        broken = min(run.certificate.infeasibility, self.start_violation)
-        if first.certificate.infeasibility <= self.tol and broken > NEARLY_AGREE * self.tol:
+        excused = _PLAINLY_BROKEN if run.certificate.infeasibility <= self.tol else NEARLY_AGREE
+        if first.certificate.infeasibility <= self.tol < self.start_violation / excused:
             return run  # only the far origin made the first point look feasible
         if first.ending is run.ending is Ending.CERTIFIED and not self.original.is_convex:
             terms = Sizes(model, model.graph.at(run.x)).objective
@@ -217,6 +218,14 @@ class Lightened(Transformation):
 
     def __init__(self, attempt: Attempt, model: Model) -> None:
         super().__init__(attempt, Decomposition(model), attempt.run.x, None)
+
+    def restore(self, iterate: Iterate) -> Iterate:
+        """A solver leaves a slack a hair off its bound, which at the full price is dear."""
+        model, h, x = self.original.model, self.original.h, iterate.x
+        prices = (model.weights - self.problem.model.weights)[: model.n]
+        bounds = np.where(prices > 0, h.lower, h.upper)
+        is_on = (prices != 0) & (np.abs(x - bounds) <= _HAIR * natural_sizes(model))
+        return replace(iterate, x=np.where(is_on, bounds, x)) if is_on.any() else iterate
 
     def adopt(self, run: Run) -> Run | None:
         exact = run.ending is not Ending.UNBOUNDED and self.keeps_its_value(run)

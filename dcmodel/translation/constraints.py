@@ -14,7 +14,7 @@ from cvxpy import constraints as kinds
 from dcmodel.kernels.cones import ExponentialCone, PowerCone
 from dcmodel.kernels.multivariate import RelativeEntropy
 from dcmodel.kernels.norms import Norm2
-from dcmodel.linalg.arrays import Array, dense
+from dcmodel.linalg.arrays import Array, dense, largest
 from dcmodel.model.choices import Choice, Levels, Whole
 from dcmodel.model.forms import Form
 from dcmodel.translation.builder import Builder
@@ -48,6 +48,13 @@ class Lowered(NamedTuple):
     equality: bool = False
     outputs: Array | None = None
     choice: Choice | None = None
+
+
+def constant_side(constraint: Expression) -> float:
+    """The size of the constant that a constraint compares with, or zero."""
+    sides = constraint.args if isinstance(constraint, cp.Constraint) else ()
+    values = (np.ravel(dense(side.value)) for side in sides if side.is_constant())
+    return max(map(largest, values), default=0.0)
 
 
 def _finite_rows(form: Form) -> tuple[Form, Array]:

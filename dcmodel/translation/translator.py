@@ -14,7 +14,7 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from dcmodel.limits import NO_DEADLINE, Deadline
-from dcmodel.linalg.arrays import Array, dense, largest
+from dcmodel.linalg.arrays import Array
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Point
 from dcmodel.model.model import Model, Multipliers, Rows
@@ -25,6 +25,7 @@ from dcmodel.translation.constraints import (
     Lowered,
     attribute_choices,
     attribute_rows,
+    constant_side,
     lower_constraint,
 )
 from dcmodel.translation.layout import Layout
@@ -75,13 +76,6 @@ class Translation:
             return None
         x = self.layout.read({s.variable: values.get(s.variable.id) for s in self.layout.slots})
         return x if np.isfinite(x).all() else None
-
-    def constant_side(self, index: int) -> float:
-        """The size of the constant that the user compared with in a constraint, or zero."""
-        constraint = self.constraints[index].expression
-        sides = constraint.args if isinstance(constraint, cp.Constraint) else ()
-        values = (np.ravel(dense(side.value)) for side in sides if side.is_constant())
-        return max(map(largest, values), default=0.0)
 
     def write_duals(self, x: Array, multipliers: Multipliers | None) -> None:
         """Set the constraints' dual values as CVXPY would, or with None, clear them."""
@@ -205,7 +199,8 @@ class _RowList:
 
     def add_constraint(self, constraint: Expression, domain_of: Expression = None) -> None:
         lowered, rules = lower_constraint(self._lower, constraint)
-        rows = Rows(lowered.form, lowered.equality, choice=lowered.choice)
+        side = partial(constant_side, constraint)
+        rows = Rows(lowered.form, lowered.equality, choice=lowered.choice, side=side)
         if domain_of is not None:
             source = Source(partial(itself, constraint), partial(_whose_domain, domain_of))
             self._add(replace(rows, origin="domain"), source)

@@ -72,6 +72,11 @@ DISGUISED = {
     "a capped square far beyond its cap": 24008362,
     "a chain of a few hundred links": 24002901,
     "an idle slack that runs away": 24008671,
+    "a dear slack a hair off its bound": 26009204,
+    "a pattern whose every neighbour is outside a domain": 26002610,
+    "a gentle slope between halves that cancel": 25010465,
+    "an atom that CVXPY's default backend warns of": 25011652,
+    "an equality whose terms are far larger than its side": 26002309,
 }
 
 

@@ -245,7 +245,7 @@ def check_optimal(model):
     judge, kind = Judge(model), model.problem.result.certificate.kind
     judge.stand_at(model.answer())
     value = model.sign * model.problem.value / model.cost_unit - model.constant
-    if abs(value - judge.value) > GAP * judge.scale or judge.violation() > VIOLATION:
+    if abs(value - judge.value) > GAP * judge.scale or not judge.violation() <= VIOLATION:
         # CVXPY's matrix_frac keeps only four digits at a matrix that is all but singular.
         judge.stand_at(model.answer(), pulls=[1e-8])
     assert np.isfinite(judge.value), "the answer is outside a domain"
