@@ -20,8 +20,9 @@ _MOST_WORK = 1e9  # multiplications in the factorisation
 _PASSES_ON_A_WHIM, _FREE_WORK, _MOST_WORK_ON_A_WHIM = 300, 3e7, 2e8
 _LARGE_WORK = 2e4
 _LEAST_MOVE = 1e-12  # relative to x, for data that are fitted exactly
+_NOTICED = 1e-3  # a share of the value
 _SLACK = 10.0  # a row this many moves from zero begins to count for less
-_LEAST_SHARE = 1e-10  # so that only a direction that no row sees is dropped
+_LEAST_SHARE = 1e-10
 _TYPICAL = 75  # the percentile of the rows' distances that sets the scale
 
 
@@ -110,7 +111,8 @@ def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | No
     if not _is_affordable(model, _forms(model), _MOST_WORK):
         return None
     rows = _rows(model, _forms(model))
-    z = np.nan_to_num(model.graph.at(x).z, posinf=0.0, neginf=0.0)
+    point = model.graph.at(x)
+    z = np.nan_to_num(point.z, posinf=0.0, neginf=0.0)
     mixed = rows[:-1][np.count_nonzero(rows[:-1], axis=1) > 1].any(axis=0)
     if not mixed.any():
         return None
@@ -120,30 +122,53 @@ def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | No
     normals, lengths = _unit_rows(rows * units)
     terms = float(model.weights @ z)
     cost = min(abs(terms), abs(terms + model.constant))
-    ranges = np.abs(np.concatenate([*(form(z) for form in _forms(model)), [cost]]))
-    first = 0
-    for node in model.graph.nodes:  # a term's argument may grow until it costs the whole value
-        weights = np.repeat(np.abs(model.weights[node.outputs]), node.width)
-        degree = node.kernel.degree
-        if degree and degree >= 1:
-            own = slice(first, first + node.arg.size)
-            allowed = np.where(weights > 0, cost / weights, 0.0) ** (1 / degree)
-            ranges[own] = np.where(coupling[own], ranges[own], np.fmax(ranges[own], allowed))
-        first += node.arg.size
-    distances = ranges / np.where(lengths > 0, lengths, np.inf)
-    move = max(
-        np.percentile(distances[coupling], _TYPICAL), _LEAST_MOVE * np.abs(x[mixed] / units).max()
-    )
-    move = move or 1.0
+    lengths[lengths == 0] = np.inf
+    distances = np.abs(np.concatenate([*(form(z) for form in _forms(model)), [cost]])) / lengths
+    allowed = _worth(model, cost, len(rows)) / lengths
+    distances = np.where(coupling, distances, np.fmax(distances, allowed))
+    # At a vertex most distances are zero, and then a move must at least show in the value.
+    forces = np.linalg.norm(np.nan_to_num(point.force_sizes(model.weights))[mixed] * units)
+    telling = np.fmin(cost / forces, allowed[allowed > 0].min(initial=distances.max()))
+    typical = np.percentile(distances[coupling], _TYPICAL)
+    move = max(typical, _NOTICED * telling, _LEAST_MOVE * np.abs(x[mixed] / units).max()) or 1.0
     shares = np.where(coupling, _SLACK * move, with_bounds * move) / np.fmax(distances, move)
     shares = np.clip(shares, _LEAST_SHARE, 1.0)
-    whole = np.vstack([normals * shares[:, None], np.zeros((max(count - len(rows), 0), count))])
-    if not np.isfinite(whole).all():
+    if not np.isfinite(normals * shares[:, None]).all():
         return None
-    _, values, vectors = np.linalg.svd(whole, full_matrices=False)
-    stretches = np.where(values > _EXACTLY * values[0], values[0] / values, 0.0)
     axes, start = np.eye(model.n), x.copy()
-    axes[np.ix_(mixed, mixed)] = move * units[:, None] * vectors.T * stretches
+    axes[np.ix_(mixed, mixed)] = move * units[:, None] * _stretched(normals, shares)
     # Stopping short of x leaves an active row a constant of the usual size.
     start[mixed] = generic_vector(count) / np.sqrt(count)
     return Basis(x - axes @ start, axes, start, mixed)
+
+
+def _worth(model: Model, cost: float, count: int) -> Array:
+    """For each of `_rows`, the argument at which its term costs this much; zero if unknown."""
+    amounts, first = np.zeros(count), 0
+    for node in model.graph.nodes:
+        weights = np.repeat(np.abs(model.weights[node.outputs]), node.width)
+        if (degree := node.kernel.degree or 0) >= 1:
+            own = np.where(weights > 0, cost / weights, 0.0) ** (1 / degree)
+            amounts[first : first + own.size] = own
+        first += node.arg.size
+    return amounts
+
+
+def _singular(rows: Array) -> tuple[Array, Array]:
+    """The singular values relative to the largest, and a full set of right vectors as columns."""
+    padding = np.zeros((max(rows.shape[1] - len(rows), 0), rows.shape[1]))
+    _, values, vectors = np.linalg.svd(np.vstack([rows, padding]), full_matrices=False)
+    return values / values[0], vectors.T
+
+
+def _stretched(normals: Array, shares: Array) -> Array:
+    """Axes that the weighted rows see alike. Only a direction that no row sees, whatever its
+    weight, is dropped: a proof in the new variables must cover every point."""
+    values, vectors = _singular(normals * shares[:, None])
+    if values[-1] > _EXACTLY:
+        return vectors / values
+    values, vectors = _singular(normals)
+    seen = vectors[:, values > _EXACTLY]
+    values, vectors = _singular((normals * shares[:, None]) @ seen)
+    axes = seen @ vectors / np.maximum(values, _EXACTLY)
+    return np.pad(axes, ((0, 0), (0, len(axes) - axes.shape[1])))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -39,7 +39,7 @@ class Rows:
     origin: Literal["constraint", "attribute", "domain"] = "constraint"
     barrier: bool = False
     choice: Choice | None = None
-    side: Callable[[], float] = lambda: 0.0  # the size of the constant that the user compared with
+    side: float = 0.0  # the size of the constant that the user compared with
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,6 @@ def misses(model: Model, amounts: Array, least: float) -> Misses:
     suspects = np.flatnonzero(amounts > least)
     rows = suspects[np.argsort(-amounts[suspects])[:_MOST_ROWS]]
     owners = np.append(model.inequalities.owner, model.equalities.owner)[rows]
-    side_of = {owner: model.constraints[owner].side() for owner in set(owners.tolist())}
-    sides = np.array([side_of[owner] for owner in owners.tolist()])
+    sides = np.array([model.constraints[owner].side for owner in owners])
     errors = amounts[rows] / np.maximum(sides, 1.0)
     return Misses(*(each[errors > least] for each in (rows, sides, errors)))

@@ -49,8 +49,12 @@ def _sizes_by_slopes(model: Model, point: Point, sizes: Sizes) -> Array | float:
             terms[node.outputs] += np.abs(point.z[node.outputs])
         marks[node.outputs] = 1.0
     rows = Form.stack([model.inequalities.form, model.equalities.form])
-    limited = (rows.linear.row_squares(marks) > 0) & (rows.offset != 0)
-    return np.where(limited, np.sqrt(rows.linear.row_squares(terms**2)) + abs(rows.offset), np.inf)
+    constants = np.abs(rows.offset)
+    if far and not constants.all():  # as in X >> 0; the row's usual size stands in for one
+        usual = np.clip(point.x, -natural_sizes(model), natural_sizes(model))
+        constants = np.where(constants > 0, constants, Sizes(model, model.graph.at(usual)).of(rows))
+    limited = (rows.linear.row_squares(marks) > 0) & (constants > 0)
+    return np.where(limited, np.sqrt(rows.linear.row_squares(terms**2)) + constants, np.inf)
 
 
 def infeasibility(model: Model, point: Point) -> float:

@@ -88,6 +88,7 @@ class Attempt:
     notes: list[Note] = field(default_factory=list)
     # While the model is a transformed one: what to go back to, and how, the last of them first.
     ways_back: tuple[WayBack, ...] = ()
+    was_transformed: bool = False
     inherited: bool = False  # the start is the answer of an earlier solve
     # CVXPY's own answer to the user's problem, if it has one.
     second_opinion: Callable[[Settings], Array | None] | None = None

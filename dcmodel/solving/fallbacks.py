@@ -37,7 +37,6 @@ def _wants_a_second_opinion(attempt: Attempt) -> bool:
 def _ask_cvxpy(attempt: Attempt) -> None:
     """So that a convex model is never answered worse than CVXPY answers it."""
     assert attempt.second_opinion is not None
-    attempt.untransform()
     problem, monitor = attempt.problem, attempt.monitor
     with monitor.journal.running("solve by CVXPY"):
         if (x := attempt.second_opinion(attempt.settings)) is None:

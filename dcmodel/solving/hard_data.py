@@ -62,7 +62,7 @@ def _enter(attempt: Attempt, change: Transformation) -> None:
     attempt.monitor.restore = lambda iterate: before(change.restore(iterate))
     attempt.landscape, attempt.start = Landscape(change.problem), change.start
     attempt.settings = replace(attempt.settings, warm=change.warm, memory={})
-    attempt.ways_back = (*attempt.ways_back, way)
+    attempt.ways_back, attempt.was_transformed = (*attempt.ways_back, way), True
 
 
 def _is_stuck(attempt: Attempt) -> bool:

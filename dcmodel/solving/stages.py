@@ -43,6 +43,7 @@ def _refuse(attempt: Attempt) -> None:
 
 
 _REFUSE_OVERFLOW = Step(_overflowed, _refuse)
+_RETURN_IF_CONVEX = Step(lambda attempt: attempt.problem.is_convex, Attempt.untransform)
 
 STAGES = (
     CENTRE,  # if bounds hold variables far from zero, put the origin between them
@@ -61,6 +62,7 @@ STAGES = (
     GO_ON,  # if none of that helped, spend as many subproblems as it takes
     SHARPEN,  # if a point passed on a scale far above its value's, check it in new variables
     MEET_ROWS,  # if only a far origin excuses a broken row, go on from a near one
+    _RETURN_IF_CONVEX,  # a proof may not survive the way back to the user's own model
     ASK_CVXPY,  # if a convex model is still unproved, see whether CVXPY does better
     CLAIM_LESS,  # and if it stays so, say that
     PROBE_LOWER,  # if nobody chose the start and barrier steps are cheap, try other starts
@@ -92,10 +94,8 @@ def solve_start(attempt: Attempt) -> Outcome:
     problem, monitor, start = attempt.problem, attempt.monitor, attempt.start
     attempt.settings = settings = replace(attempt.settings, answers=monitor.journal.answers)
     spectra.forget()
-    transformed = False
     try:
-        transformed = bool(attempt.through(STAGES).ways_back)
-        attempt.untransform()
+        attempt.through(STAGES).untransform()
     except KeyboardInterrupt:  # between runs, which catch their own
         _stop_short(attempt, Ending.INTERRUPTED)
     except OutOfTime:
@@ -108,7 +108,8 @@ def solve_start(attempt: Attempt) -> Outcome:
     attempt.claim((attempt.run.certificate.kind or "critical") if attempt.certified else None)
     stages = monitor.journal.stages(published=not settings.accelerate)
     bound = min(attempt.run.bound, attempt.run.objective) if attempt.proved else -math.inf
-    return Outcome(attempt.run, word, summary, tuple(attempt.notes), stages, bound, transformed)
+    notes = tuple(attempt.notes)
+    return Outcome(attempt.run, word, summary, notes, stages, bound, attempt.was_transformed)
 
 
 def _unjudged(attempt: Attempt, iterate: Iterate, ending: Ending) -> Run:

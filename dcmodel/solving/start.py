@@ -25,7 +25,7 @@ from dcmodel.subproblems.feasibility import interior_point
 _JITTER = 1e-2
 # A start this close to a domain was left there by a solver's rounding.
 _ROUNDING = 1e-6
-_FITTING_STEPS = 20
+_FITTING_STEPS, _MOST_FITS = 20, 20
 _MOST_ROWS_BLAMED, _ENTERING_STEPS = 100, 100
 
 
@@ -50,9 +50,11 @@ def default_start(problem: Decomposition, variant: int = 0) -> Array:
 def _among_the_data(problem: Decomposition, x: Array) -> Array:
     """x, or if an atom overflows there, a point at which the atoms' arguments are small."""
     model = problem.model
-    if model.graph.nodes and model.graph.at(x).overflows:
+    for _ in range(_MOST_FITS):
+        if not (model.graph.nodes and model.graph.at(x).overflows):
+            break
         forms = Form.stack([node.arg for node in model.graph.nodes if not node.arg.level])
-        return np.clip(fitted(forms, x, problem.units), problem.h.lower, problem.h.upper)
+        x = np.clip(fitted(forms, x, problem.units), problem.h.lower, problem.h.upper)
     return x
 
 

@@ -179,12 +179,12 @@ class Whitened(Transformation):
     def adopt(self, run: Run) -> Run | None:
         if run.ending in PROOFS:  # which must hold in the user's own data
             return None
-        # Rounding on the way back must not undo what was certified.
-        if violation_at(self.original, self.restore(run.iterate)) > max(
-            run.certificate.infeasibility, self.tol
-        ):
-            return None
-        return None if self._has_slipped(run) else super().adopt(run)
+        return None if self._breaks_a_row(run) else super().adopt(run)
+
+    def _breaks_a_row(self, run: Run) -> bool:
+        """Rounding on the way back, or the rows' new sizes, must not undo what was certified."""
+        violation = violation_at(self.original, self.restore(run.iterate))
+        return violation > max(run.certificate.infeasibility, self.tol) or self._has_slipped(run)
 
     def _has_slipped(self, run: Run) -> bool:
         """Whether it left a feasible point for one whose size alone excuses a broken row."""
@@ -197,6 +197,8 @@ class Whitened(Transformation):
 
     def back(self, run: Run) -> Run:
         first, restored = self.first, super().back(run)
+        if run.ending is Ending.CERTIFIED and self._breaks_a_row(run):  # that of a later stage
+            return first
         if self.rechecks(run) and abs(first.objective - restored.objective) <= self.allowance:
             # The first point was good enough, and it lies exactly on its kinks.
             certificate = replace(first.certificate, kind=run.certificate.kind)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as kinds
+from cvxpy.atoms.affine.add_expr import AddExpression
 
 from dcmodel.kernels.cones import ExponentialCone, PowerCone
 from dcmodel.kernels.multivariate import RelativeEntropy
@@ -50,11 +51,17 @@ class Lowered(NamedTuple):
     choice: Choice | None = None
 
 
-def constant_side(constraint: Expression) -> float:
-    """The size of the constant that a constraint compares with, or zero."""
-    sides = constraint.args if isinstance(constraint, cp.Constraint) else ()
-    values = (np.ravel(dense(side.value)) for side in sides if side.is_constant())
-    return max(map(largest, values), default=0.0)
+def constant_side(lower: Lowering, constraint: Expression) -> float:
+    """The size of the constant that a lowered constraint compares with, or zero."""
+    sizes = [0.0]
+    for side in constraint.args if isinstance(constraint, cp.Constraint) else ():
+        # A sum was lowered as part of a longer one, so its terms are known and it is not.
+        terms = side.args if isinstance(side, AddExpression) else [side]
+        if all(isinstance(lower(term), Known) for term in terms):
+            value = lower(side)
+            assert isinstance(value, Known)
+            sizes.append(largest(value.data))
+    return max(sizes)
 
 
 def _finite_rows(form: Form) -> tuple[Form, Array]:

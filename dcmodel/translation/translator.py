@@ -199,7 +199,7 @@ class _RowList:
 
     def add_constraint(self, constraint: Expression, domain_of: Expression = None) -> None:
         lowered, rules = lower_constraint(self._lower, constraint)
-        side = partial(constant_side, constraint)
+        side = constant_side(self._lower, constraint)
         rows = Rows(lowered.form, lowered.equality, choice=lowered.choice, side=side)
         if domain_of is not None:
             source = Source(partial(itself, constraint), partial(_whose_domain, domain_of))

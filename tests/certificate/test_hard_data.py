@@ -72,6 +72,8 @@ DISGUISED = {
     "a capped square far beyond its cap": 24008362,
     "a chain of a few hundred links": 24002901,
     "an idle slack that runs away": 24008671,
+    "a chain that fits in all but its first link": 27004598,
+    "a vertex of a chain from which one faint direction leads down": 27008817,
     "a dear slack a hair off its bound": 26009204,
     "a pattern whose every neighbour is outside a domain": 26002610,
     "a gentle slope between halves that cancel": 25010465,
@@ -88,6 +90,17 @@ def test_the_judge_accepts_a_disguised_model(kind):
 @pytest.mark.parametrize("number", [12001590, 13001078, 14002073])
 def test_a_far_origin_does_not_excuse_equalities_that_disagree(number):
     assert verdict(hard(number)) == "infeasible"
+
+
+def test_one_huge_entry_does_not_excuse_a_negative_eigenvalue():
+    model = hard(27006054)
+    model.solve()
+    assert np.diag(model.answer()[1]).min() > 0
+
+
+def test_a_start_is_found_for_an_exponential_far_from_zero():
+    model = hard(27008399)
+    assert model.problem.solve() == pytest.approx(0, abs=1e-9)
 
 
 def test_a_product_that_rounding_breaks_is_not_called_optimal():
