@@ -133,10 +133,9 @@ class Block(_Columns):
         local = self.factor**2 * weights[self.index]
         if self.matrix.is_implicit:
             return self.matrix.squared.dot(local)
-        array = self.matrix.array
         if self._cheap_to_square:
-            return squares_times(array, local)
-        return np.einsum("ij,ij,j->i", array, array, local)
+            return squares_times(self.matrix.array, local)
+        return self.matrix.squares_dot(local)
 
     @property
     def norm(self) -> float:

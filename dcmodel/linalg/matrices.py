@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,13 @@ class _Recent:
         self._count = count
         self._pairs: tuple[tuple[Array, Array], ...] = ()
 
-    def product(self, matrix: Sparse, v: Array) -> Array:
+    def product(self, times: Callable[[Array], Array], rows: int, v: Array) -> Array:
         if v.ndim > 1:
-            return matrix @ v
+            return times(v)
         for known, product in self._pairs:
             if known[0] == v[0] and (known == v).all():
                 return product.copy()
-        product = matrix @ v if v.any() else np.zeros(matrix.shape[0])
+        product = times(v) if v.any() else np.zeros(rows)
         self._pairs = ((v.copy(), product.copy()), *self._pairs)[: self._count]
         return product
 
@@ -83,12 +83,23 @@ class Matrix:
         return self.array if self.is_dense else self.array.tocsr()
 
     def dot(self, v: Array) -> Array:
-        return self._recent.product(self._array, v) if self._recent else self._array @ v
+        if self._recent:
+            return self._recent.product(self._array.__matmul__, self.shape[0], v)
+        return self._array @ v
 
     def transpose_dot(self, y: Array) -> Array:
         if self._recent_transposed:
-            return self._recent_transposed.product(self._transposed, y)
+            return self._recent_transposed.product(self._transposed.__matmul__, self.shape[1], y)
         return self._transposed @ y
+
+    @cached_property
+    def _recent_squares(self) -> _Recent:
+        return _Recent(_KEPT_PRODUCTS)
+
+    def squares_dot(self, v: Array) -> Array:
+        """squared @ v for a dense matrix, with no copy of it."""
+        times = partial(np.einsum, "ij,ij,j->i", self._array, self._array)
+        return self._recent_squares.product(times, self.shape[0], v)
 
     def rows(self, indices: Array) -> Matrix:
         return Matrix(self.by_rows[indices])

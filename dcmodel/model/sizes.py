@@ -14,7 +14,7 @@ import numpy as np
 
 from dcmodel.kernels.multivariate import QuadraticForm
 from dcmodel.kernels.remainders import Remainder
-from dcmodel.linalg.arrays import Array, row_maxima
+from dcmodel.linalg.arrays import Array, largest, row_maxima
 from dcmodel.linalg.maps import Block, triples_by_slab
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Point
@@ -26,6 +26,7 @@ from dcmodel.model.sharp import penalised_rows, without_sharp
 FLOOR = 1e-3
 # A bound this many times further out than the rest of the data suggest is only a safeguard.
 LOOSE = 1e3
+_FAR_BEYOND = 100.0  # times a cap, from which what it passes over must not count
 _SAMPLED_ENTRIES = 20_000
 _BALANCED_ROWS = 4
 _MOST_IDLE, _RESOLVED = 100.0, 1e-9
@@ -204,7 +205,8 @@ class Sizes:
             else:
                 size = (np.abs(point.kernel_gradient(index)) * (np.abs(u) + floor)).sum(axis=1)
                 size += np.nan_to_num(np.abs(node.kernel.value(floor))) * bool(node.kernel.degree)
-            if node.arg.level and node.kernel.polyhedral:  # a cap hides what it passes over
+            may_have_a_cap = node.arg.level and node.kernel.polyhedral
+            if may_have_a_cap and 0 < _FAR_BEYOND * largest(node.arg.offset) < largest(size):
                 size = np.fmin(size, _extremes(model.graph)[node.outputs])
             size = np.fmax(size, np.abs(point.z[node.outputs]))
             self.z[node.outputs] = np.where((size > 0) & (size < np.inf), size, 1.0)

@@ -195,6 +195,12 @@ def test_pivoting_solves_a_quadratic_with_kinks_and_bounds():
     assert ours == pytest.approx(x.value, abs=1e-5)
 
 
+def test_a_matrix_large_enough_to_be_split_is_inverted():
+    root = np.random.default_rng(0).standard_normal((900, 651))
+    H = root.T @ root
+    assert np.abs(invert(H) @ H - np.eye(651)).max() < 1e-10
+
+
 def test_bordering_extends_an_inverse():
     H = TALL.T @ TALL
     whole = bordered(np.linalg.inv(H[:60, :60]), H[:60, 60:], H[60:, 60:])

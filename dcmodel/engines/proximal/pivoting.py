@@ -15,7 +15,7 @@ from dcmodel.linalg.arrays import Array, norm
 from dcmodel.prox.separable import Separable
 
 _MOST_PIVOTS = 40
-_DIRECT = 64
+_DIRECT, _NOT_WORTH_SPLITTING = 64, 300  # sides
 
 
 def invert(matrix: Array) -> Array:
@@ -25,7 +25,8 @@ def invert(matrix: Array) -> Array:
     """
     root = np.zeros_like(matrix)
     _invert_cholesky(matrix, root)
-    return root.T @ root
+    _square_in_place(root)
+    return root
 
 
 def bordered(inverse: Array, side: Array, corner: Array) -> Array:
@@ -48,6 +49,20 @@ def _invert_cholesky(matrix: Array, out: Array) -> None:
     side = matrix[bottom, top] @ out[top, top].T
     _invert_cholesky(matrix[bottom, bottom] - side @ side.T, out[bottom, bottom])
     out[bottom, top] = out[bottom, bottom] @ (side @ -out[top, top])
+
+
+def _square_in_place(root: Array) -> None:
+    """Replace a lower triangular matrix by root' root, at half the cost of a full product."""
+    if len(root) <= _NOT_WORTH_SPLITTING:
+        root[:] = root.T @ root
+        return
+    top, bottom = slice(len(root) // 2), slice(len(root) // 2, None)
+    side = root[bottom, top]
+    _square_in_place(root[top, top])
+    root[top, top] += side.T @ side
+    root[top, bottom] = side.T @ root[bottom, bottom]
+    root[bottom, top] = root[top, bottom].T
+    _square_in_place(root[bottom, bottom])
 
 
 class _Face:
