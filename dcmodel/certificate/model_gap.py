@@ -36,7 +36,7 @@ _WEAK, _LOCAL = 1e-5, 1e-2
 _ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
 _MOST_INFLATION, _LEAST_SHARE = 10.0, 1e-4  # of the terms at the point, and of their variation
 _EXACT_FIT = 1e-8
-_SOLVER_ERROR, _SLIGHTLY = 1e-9, 3.0  # a share of the terms, and a multiple of the tolerance
+SOLVER_ERROR, _SLIGHTLY = 1e-9, 3.0  # a share of the terms, and a multiple of the tolerance
 _OVER_THE_MULTIPLIERS = 10  # so that a penalty is exact
 # A decrease this many times the tolerance, and the solver's error, needs no second opinion.
 _CLEAR_OF_TOL, _CLEAR_OF_ERROR = 100, 10
@@ -105,7 +105,7 @@ def coarseness(problem: Decomposition, x: Array, gap: float, tol: float) -> Coar
     gap *= inflation / tol
     # The proximal term is on the inflated scale too.
     hidden = gap * _LOCAL * max(inflation, 1.0)
-    return Coarseness(gap, _SOLVER_ERROR * sizes.objective / (tol * fine), hidden)
+    return Coarseness(gap, SOLVER_ERROR * sizes.objective / (tol * fine), hidden)
 
 
 def _scale(model: Model, point: Point, sizes: Sizes) -> float:

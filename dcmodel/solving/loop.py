@@ -31,6 +31,7 @@ from dcmodel.escapes.landscape import Landscape
 from dcmodel.linalg.arrays import EPSILON, TINY, Array
 from dcmodel.model.model import Multipliers
 from dcmodel.model.propagation import has_a_floor
+from dcmodel.model.sizes import LOOSE, natural_sizes
 from dcmodel.model.value_scale import has_wide_weights
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving.monitor import Monitor
@@ -240,8 +241,11 @@ class Loop:
     def _has_gone(self, factor: float) -> bool:
         if self._objective < -(factor**_FALL_POWER):
             return True
-        far = self._problem.size_of(self._iterate.x) > factor * self._start_size
-        return far and self._objective < self._first
+        x, problem = self._iterate.x, self._problem
+        if not (problem.size_of(x) > factor * self._start_size and self._objective < self._first):
+            return False
+        # The data themselves may lie that far from the start.
+        return bool((np.abs(x) > LOOSE * natural_sizes(problem.model)).any())
 
     def _has_levelled(self) -> bool:
         """Whether running away gains next to nothing by now: over the second half of the way

@@ -44,6 +44,22 @@ def _refuse(attempt: Attempt) -> None:
 
 _REFUSE_OVERFLOW = Step(_overflowed, _refuse)
 _RETURN_IF_CONVEX = Step(lambda attempt: attempt.problem.is_convex, Attempt.untransform)
+_RECHECKS = (RECENTRE, *LIGHTEN, SHARPEN, MEET_ROWS)
+_MOST_ROUNDS = 3
+
+
+def _improve(attempt: Attempt) -> None:
+    """A lower point may lie among other data, so it is checked as the first one was."""
+    checked = attempt.run
+    attempt.through((PROBE_LOWER, ESCAPE))
+    for _ in range(_MOST_ROUNDS):
+        found = attempt.run
+        if found.x is checked.x or (checked := attempt.through(_RECHECKS).run) is found:
+            return
+        attempt.through((ESCAPE,))
+
+
+_IMPROVE = Step(lambda attempt: True, _improve)
 
 STAGES = (
     CENTRE,  # if bounds hold variables far from zero, put the origin between them
@@ -65,8 +81,7 @@ STAGES = (
     _RETURN_IF_CONVEX,  # a proof may not survive the way back to the user's own model
     ASK_CVXPY,  # if a convex model is still unproved, see whether CVXPY does better
     CLAIM_LESS,  # and if it stays so, say that
-    PROBE_LOWER,  # if nobody chose the start and barrier steps are cheap, try other starts
-    ESCAPE,  # move to lower critical points, and say what the last one is
+    _IMPROVE,  # try other starts, move to lower critical points, and say what the last one is
 )
 
 

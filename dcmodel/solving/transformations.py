@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dcmodel.certificate.certificate import Certificate, violation_at
+from dcmodel.certificate.model_gap import SOLVER_ERROR
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.decomposition.redundancy import agreeing
 from dcmodel.decomposition.whitening import (
@@ -195,11 +196,17 @@ class Whitened(Transformation):
         amounts = violations(model, model.graph.at(self.restore(run.iterate).x))
         return bool((amounts > _MOST_SLIPPED * self.tol * np.fmax(sizes, 1.0)).any())
 
+    def _gains_nothing(self, restored: Run) -> bool:
+        """Whether it ended level with the first run, or above it by a solver's error."""
+        model, rise = self.original.model, restored.objective - self.first.objective
+        noise = SOLVER_ERROR * Sizes(model, model.graph.at(self.first.x)).objective
+        return -self.allowance <= rise <= max(self.allowance, noise)
+
     def back(self, run: Run) -> Run:
         first, restored = self.first, super().back(run)
         if run.ending is Ending.CERTIFIED and self._breaks_a_row(run):  # that of a later stage
             return first
-        if self.rechecks(run) and abs(first.objective - restored.objective) <= self.allowance:
+        if self.rechecks(run) and self._gains_nothing(restored):
             # The first point was good enough, and it lies exactly on its kinks.
             certificate = replace(first.certificate, kind=run.certificate.kind)
             prices = (run if certificate.kind == "global" else first).multipliers

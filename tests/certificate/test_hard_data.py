@@ -72,6 +72,8 @@ DISGUISED = {
     "a capped square far beyond its cap": 24008362,
     "a chain of a few hundred links": 24002901,
     "an idle slack that runs away": 24008671,
+    "data that lie far from the start": 28002958,
+    "an escape that lands among far data": 29001137,
     "a chain that fits in all but its first link": 27004598,
     "a vertex of a chain from which one faint direction leads down": 27008817,
     "a dear slack a hair off its bound": 26009204,
