@@ -68,8 +68,8 @@ def quasi_newton_iterates(stepper: ForwardBackward, x: Array) -> Generator[Itera
 
 
 def _visit(stepper: ForwardBackward, x: Array) -> _Visit:
-    (value, gradient) = stepper.f.value_and_gradient(x)
-    (subtracted, slope) = stepper.concave_part(x)
+    value, gradient = stepper.f.value_and_gradient(x)
+    subtracted, slope = stepper.concave_part(x)
     return _Visit(x, value + stepper.h.value(x) - subtracted, gradient - slope)
 
 

@@ -36,5 +36,5 @@ class Trust:
         if weight != self._weight:
             self._weight = weight
             state.damping = weight / units**2
-            state.version = state.version + 1
+            state.version += 1
         return bool(error <= allowed)
