@@ -56,7 +56,7 @@ def origin_for_missed_sides(model: Model, x: Array, least: float) -> Array | Non
     rows, sides, _ = misses(model, violations(model, point), least)
     if not rows.size:
         return None
-    form = Form.stack([model.inequalities.form, model.equalities.form]).take(rows)
+    form = model.all_rows.take(rows)
     has_a_constant = (sides > 0) | (form.offset != 0)  # a balance has only its terms to go by
     squares = np.zeros(model.graph.size)
     form.linear.add_squares(squares, has_a_constant / np.maximum(sides, 1.0) ** 2)

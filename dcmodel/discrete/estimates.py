@@ -8,7 +8,6 @@ from dcmodel.discrete.space import Moves, Space
 from dcmodel.discrete.trials import Trial
 from dcmodel.linalg.arrays import TINY, Array, dense, largest
 from dcmodel.model.box_rows import box_rows
-from dcmodel.model.forms import Form
 from dcmodel.model.graph import Point
 from dcmodel.model.jacobian import Jacobian
 from dcmodel.model.model import Model
@@ -25,7 +24,7 @@ _ROUNDING = 1e-9
 class Estimates:
     def __init__(self, space: Space, model: Model) -> None:
         self._space, self._model = space, model
-        self._rows = Form.stack([model.inequalities.form, model.equalities.form])
+        self._rows = model.all_rows
         self._is_level = np.arange(self._rows.size) >= model.inequalities.size
         self._is_bound = box_rows(model)
         quadratic = all(

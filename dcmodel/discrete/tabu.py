@@ -94,7 +94,7 @@ def tabu_search(
     pattern, x, steps = trial.pattern, trial.x, tabu_steps(space, model, trial.pattern)
     if not steps:
         return None
-    every = Form.stack([model.inequalities.form, model.equalities.form])
+    every = model.all_rows
     weights = model.weights.copy()
     every.linear.add_transposed(weights, trial.multipliers)
     prices, moves = _Prices(space, model, every, trial.decided), _point_moves(space, pattern)

@@ -108,6 +108,11 @@ class Model:
     def choices(self) -> list[Choice]:
         return [rows.choice for rows in self.constraints if rows.choice is not None]
 
+    @property
+    def all_rows(self) -> Form:
+        """The inequalities, then the equalities."""
+        return Form.stack([self.inequalities.form, self.equalities.form])
+
     @cached_property
     def terms(self) -> Sparse:
         """A row of weights on z for each summand."""

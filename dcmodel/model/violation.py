@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from dcmodel.linalg.arrays import TINY, Array
-from dcmodel.model.forms import Form
 from dcmodel.model.graph import Point
 from dcmodel.model.model import Model
 from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
@@ -48,7 +47,7 @@ def _sizes_by_slopes(model: Model, point: Point, sizes: Sizes) -> Array | float:
         if node.kernel.degree is None:
             terms[node.outputs] += np.abs(point.z[node.outputs])
         marks[node.outputs] = 1.0
-    rows = Form.stack([model.inequalities.form, model.equalities.form])
+    rows = model.all_rows
     constants = np.abs(rows.offset)
     if far and not constants.all():  # as in X >> 0; the row's usual size stands in for one
         usual = np.clip(point.x, -natural_sizes(model), natural_sizes(model))

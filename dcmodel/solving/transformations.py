@@ -12,9 +12,7 @@ from dcmodel.certificate.certificate import Certificate, violation_at
 from dcmodel.certificate.model_gap import SOLVER_ERROR
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.decomposition.redundancy import agreeing
-from dcmodel.decomposition.whitening import (
-    Basis,
-)
+from dcmodel.decomposition.whitening import Basis
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import Sizes, natural_sizes
@@ -203,9 +201,9 @@ class Whitened(Transformation):
         return -self.allowance <= rise <= max(self.allowance, noise)
 
     def back(self, run: Run) -> Run:
-        first, restored = self.first, super().back(run)
         if run.ending is Ending.CERTIFIED and self._breaks_a_row(run):  # that of a later stage
-            return first
+            return self.first
+        first, restored = self.first, super().back(run)
         if self.rechecks(run) and self._gains_nothing(restored):
             # The first point was good enough, and it lies exactly on its kinks.
             certificate = replace(first.certificate, kind=run.certificate.kind)
@@ -227,13 +225,15 @@ class Lightened(Transformation):
 
     def __init__(self, attempt: Attempt, model: Model) -> None:
         super().__init__(attempt, Decomposition(model), attempt.run.x, None)
+        original, h = self.original.model, self.original.h
+        prices = (original.weights - model.weights)[: model.n]
+        self._bounds = np.where(prices > 0, h.lower, h.upper)
+        self._hairs = np.where(prices != 0, _HAIR * natural_sizes(original), -np.inf)
 
     def restore(self, iterate: Iterate) -> Iterate:
         """A solver leaves a slack a hair off its bound, which at the full price is dear."""
-        model, h, x = self.original.model, self.original.h, iterate.x
-        prices = (model.weights - self.problem.model.weights)[: model.n]
-        bounds = np.where(prices > 0, h.lower, h.upper)
-        is_on = (prices != 0) & (np.abs(x - bounds) <= _HAIR * natural_sizes(model))
+        x, bounds = iterate.x, self._bounds
+        is_on = np.abs(x - bounds) <= self._hairs
         return replace(iterate, x=np.where(is_on, bounds, x)) if is_on.any() else iterate
 
     def adopt(self, run: Run) -> Run | None:
