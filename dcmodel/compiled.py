@@ -96,6 +96,8 @@ class Compiled:
             return inside
         if proved_infeasible(problem.model, settings):
             raise ProvedInfeasible
+        if problem.model.choices:  # whose relaxation has bounds of its own to start within
+            return x
         raise DCError(
             "No start was found at which every atom has a finite value. Give the variables values "
             "strictly inside the atoms' domains, which analyze() lists."

@@ -6,6 +6,7 @@ import difflib
 import numbers
 from collections.abc import Iterable
 from enum import Enum
+from typing import Any
 
 
 class DCError(Exception):
@@ -70,3 +71,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> DCError:
     nearest = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lowercase[nearest[0]]!r}?" if nearest else ""
     return DCError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}.")
+
+
+def is_whole(value: Any, least: int) -> bool:
+    return is_number(value) and least <= value < float("inf") and value == int(value)

@@ -26,6 +26,7 @@ from dcmodel.reporting.result import Result, State, unanalysed
 from dcmodel.solving.options import Options, with_keywords
 from dcmodel.solving.stages import Outcome
 from dcmodel.translation import convexified
+from dcmodel.translation.dcp import for_dcp_rules
 from dcmodel.translation.latex import latex
 from dcmodel.translation.layout import leaf_value
 from dcmodel.translation.translator import Translator
@@ -101,7 +102,9 @@ class Problem:
 
     def is_dcp(self, dpp: bool = False) -> bool:
         """Whether CVXPY's own rules show the problem to be convex."""
-        return all(part.is_dcp(dpp) for part in (self._objective, *self._constraints))
+        return all(
+            for_dcp_rules(part).is_dcp(dpp) for part in (self._objective, *self._constraints)
+        )
 
     def variables(self) -> list[cp.Variable]:
         """The variables in the objective and the constraints."""

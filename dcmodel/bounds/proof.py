@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from dcmodel.bounds import scip
+from dcmodel.bounds.coefficients import OutOfRange
 from dcmodel.bounds.formulation import Formulation
 from dcmodel.bounds.level_set import ranges_below
-from dcmodel.bounds.poles import may_gain_at_a_pole
+from dcmodel.bounds.number_range import may_gain_at_a_pole
 from dcmodel.bounds.table import can_translate
 from dcmodel.certificate.certificate import Certificate, violation_at
 from dcmodel.decomposition.parts import Decomposition, Obstacle
@@ -26,6 +27,7 @@ from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.choices import LowRank
 from dcmodel.model.intervals import Interval, least_value
+from dcmodel.model.value_scale import cost_unit
 from dcmodel.search.one_start import is_discrete, spellings
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving import status
@@ -44,8 +46,8 @@ _ROUNDING = 1e-5  # the share of the value by which a bound may pass it
 _PROVED = "The value is proved to be within the gap of the global optimum."
 
 
-def gap_between(value: float, bound: float) -> float:
-    return abs(value - bound) / max(1.0, abs(value)) if math.isfinite(value) else math.inf
+def gap_between(value: float, bound: float, unit: float = 1.0) -> float:
+    return abs(value - bound) / max(unit, abs(value)) if math.isfinite(value) else math.inf
 
 
 def needs_branching(landscape: Landscape) -> bool:
@@ -57,10 +59,9 @@ def needs_branching(landscape: Landscape) -> bool:
 
 def obstacle_to_branching(problem: Decomposition) -> Obstacle | None:
     model, reason = problem.model, "SCIP has no form for an atom"
-    beyond = np.zeros(model.graph.size)
-    for node in model.graph.nodes:
-        reads = node.arg.linear.row_squares(beyond).reshape(-1, node.width).any(axis=1)
-        beyond[node.outputs] = reads | (not can_translate(node.kernel))
+    beyond = 1.0 * model.graph.reached_from(
+        [not can_translate(n.kernel) for n in model.graph.nodes]
+    )
     for index, rows in enumerate(model.constraints):
         if isinstance(rows.choice, LowRank):
             return Obstacle(reason, constraint=index)
@@ -93,6 +94,7 @@ class Proof:
 
     def after(self, local: Outcome) -> Outcome:
         self._best, self._bound, self._notes = local.run, local.bound, list(local.notes)
+        self._unit = cost_unit(self._space.relaxed.model, self._known_point)
         ending, self._open = Ending.STALLED, np.zeros(0, dtype=int)
         try:
             with self._monitor.journal.running("proof"):
@@ -103,6 +105,9 @@ class Proof:
                         break
         except OutOfTime:
             ending = Ending.TIME
+        except OutOfRange as reason:
+            ending = Ending.FAILED
+            self._notes.append(Note(Event.OUT_OF_RANGE, (str(reason),)))
         except KeyboardInterrupt:
             ending = Ending.INTERRUPTED
         stages = local.stages + self._monitor.journal.stages(False)
@@ -116,11 +121,19 @@ class Proof:
 
     @property
     def _is_closed(self) -> bool:
-        return gap_between(self._value, min(self._bound, self._value)) <= self._gap
+        return gap_between(self._value, min(self._bound, self._value), self._unit) <= self._gap
+
+    @property
+    def _known_point(self) -> Array:
+        found = self._value < math.inf
+        return self._space.lifted(self._best.x if found else default_start(self._problem))
+
+    def _size(self, value: float) -> float:
+        return max(self._unit, abs(value))
 
     def _branch(self, feasibility: float) -> Ending:
         deadline, model, value = self._settings.deadline, self._space.relaxed.model, self._value
-        ranges = ranges_below(model, value + _HEADROOM * max(abs(value), 1.0))
+        ranges = ranges_below(model, value + _HEADROOM * self._size(value))
         self._open = self._unbounded_entries(ranges)
         if (ranges[0] <= ranges[1]).all():
             self._bound = max(self._bound, least_value(model.weights, ranges) + model.constant)
@@ -131,15 +144,18 @@ class Proof:
         if may_gain_at_a_pole(model, ranges, self._settings):
             self._notes.append(Note(Event.POLE_IN_REACH))
             return Ending.FAILED
-        x = self._space.lifted(self._best.x if value < math.inf else default_start(self._problem))
-        written = Formulation(scip.load(), self._space, x, ranges, deadline)
+        if self._is_closed:
+            return Ending.CERTIFIED
+        x, size = self._known_point, self._size(value)
+        written = Formulation(scip.load(), self._space, x, ranges, size, deadline)
+        gap = scip.Gap(self._gap, self._gap * self._unit)
         seconds = deadline.remaining - min(_POLISH_SHARE * deadline.remaining, _MOST_POLISH)
         self._monitor.journal.answers["SCIP"] += 1
-        verdict = self._branching.run(written, self._gap, feasibility, seconds, self._watch)
+        verdict = self._branching.run(written, gap, feasibility, seconds, self._watch)
         bound = math.inf if verdict.ending is Ending.INFEASIBLE else verdict.bound
-        if verdict.x is not None and not gap_between(value, bound) <= _SAME * self._gap:
+        if verdict.x is not None and not gap_between(value, bound, self._unit) <= _SAME * self._gap:
             self._polish(verdict.x[: self._problem.n])
-        if bound > self._value + _ROUNDING * max(1.0, abs(self._value)):
+        if bound > self._value + _ROUNDING * self._size(self._value):
             self._notes.append(Note(Event.BOUND_BEATEN))
             self._bound = -math.inf
             return Ending.FAILED
@@ -195,7 +211,7 @@ class Proof:
                 runs.insert(0, solve_start(attempt).run)
         for run in runs:
             doubted = run.ending is not Ending.CERTIFIED
-            margin = _SAME * self._gap * max(1.0, abs(run.objective)) if doubted else 0.0
+            margin = _SAME * self._gap * self._size(run.objective) if doubted else 0.0
             feasible = run.certificate.infeasibility <= settings.tol
             if feasible and run.objective < self._value - margin:
                 self._best = run

@@ -19,8 +19,6 @@ from collections.abc import Callable
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from dcmodel.bounds import worker
 from dcmodel.bounds.formulation import Formulation
 from dcmodel.errors import DCError
@@ -39,6 +37,11 @@ _ENDINGS = {
 
 # It gets the best point (or None), its value and the bound, and stops the run by returning True.
 Watch = Callable[[Array | None, float, float], bool]
+
+
+class Gap(NamedTuple):
+    relative: float
+    absolute: float
 
 
 class Verdict(NamedTuple):
@@ -82,32 +85,34 @@ class Branching:
         self._reports.put(("failed", None, math.inf, -math.inf))
 
     def close(self) -> None:
-        self._process.kill()
-        self._process.wait()
+        while self._process.returncode is None:
+            with contextlib.suppress(KeyboardInterrupt):  # which must not leave a zombie
+                self._process.kill()
+                self._process.wait()
         self._listener.join()
         with contextlib.suppress(OSError):
             self._jobs.close()
 
     def run(
-        self, written: Formulation, gap: float, feasibility: float, seconds: float, watch: Watch
+        self, written: Formulation, gap: Gap, feasibility: float, seconds: float, watch: Watch
     ) -> Verdict:
         """After any ending but a finished search, the process is of no more use."""
         end = time.time() + seconds
         parameters = {
-            "limits/gap": _GAP_SHARE * gap,
-            "limits/absgap": _GAP_SHARE * gap,
+            "limits/gap": _GAP_SHARE * gap.relative,
+            "limits/absgap": _GAP_SHARE * gap.absolute / written.cost_unit,
             "numerics/feastol": feasibility,
             "misc/catchctrlc": False,
         }
         with contextlib.suppress(OSError):  # if it has died, the listener says so
             pickle.dump((written.packed, written.names, parameters, end), self._jobs)
             self._jobs.flush()
-        verdict = self._follow(end + _GRACE, written.units, watch)
+        verdict = self._follow(end + _GRACE, written, watch)
         if verdict.ending is not Ending.CERTIFIED:
             self._process.kill()
         return verdict
 
-    def _follow(self, end: float, units: Array, watch: Watch) -> Verdict:
+    def _follow(self, end: float, written: Formulation, watch: Watch) -> Verdict:
         x, bound = None, -math.inf
         try:
             while time.time() < end:
@@ -115,7 +120,8 @@ class Branching:
                     status, point, value, latest = self._reports.get(timeout=_POLL)
                 except Empty:
                     continue
-                x, bound = x if point is None else units * np.array(point), latest
+                x = x if point is None else written.point_of(point)
+                value, bound = written.cost_unit * value, written.cost_unit * latest
                 if status is not None:
                     ending = _ENDINGS.get(status, Ending.STALLED)
                     unsound = ending in (Ending.FAILED, Ending.STALLED)

@@ -1,4 +1,7 @@
-"""A model under construction in SCIP, with a known point's value for each of its variables."""
+"""A model under construction in SCIP, with a known point's value for each of its variables.
+
+Each variable and each row is given a unit that brings its numbers near one.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,9 @@ import math
 import pickle
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
+
+from dcmodel.bounds.coefficients import largest_of, row_unit
+from dcmodel.linalg.scaling import origin_of, unit_near
 
 _HUGE, _MARGIN = 1e12, 1e-9  # a larger bound is left out, and others give way by this share
 MOST_BIG_M = 1e6  # beyond it, SCIP's tolerance on a switch would let too much through
@@ -21,6 +27,16 @@ class Number(NamedTuple):
     high: float = math.inf
     size: int = 1
 
+    @property
+    def unit(self) -> float:
+        """Its usual size, as a power of two."""
+        return _unit(self.at, self.low, self.high, largest_of(self.expr))
+
+    @property
+    def pole_unit(self) -> float:
+        """The same, but no larger than keeps the values near zero apart."""
+        return min(self.unit, float(unit_near(max(self.low, -self.high, 1.0))))
+
     def times(self, factor: float, shift: float = 0.0) -> Number:
         if (factor, shift) == (1.0, 0.0):
             return self
@@ -28,6 +44,10 @@ class Number(NamedTuple):
         return Number(
             factor * self.expr + shift, factor * self.at + shift, ends[0], ends[1], self.size
         )
+
+
+def _unit(at: float, low: float, high: float, like: float) -> float:
+    return float(unit_near(min(abs(at) if abs(at) > like else like, max(-low, high))))
 
 
 class Need(NamedTuple):
@@ -58,27 +78,42 @@ class Writer:
     def __init__(self, scip: Any) -> None:
         self.scip, self._names = scip, scip.Model()  # expressions need a model's variables
         self._variables: list[tuple[str, str, float | None, float | None, float]] = []
+        self._reaches: dict[str, float] = {}
         self._constraints: list[Any] = []
         self._indicators: list[tuple[Any, Any, float]] = []
         self._absolute: dict[Hashable, tuple[Number, Number]] = {}
         self._made_exact: set[Hashable] = set()
 
-    def variable(
-        self, at: float, low: float = -math.inf, high: float = math.inf, kind: str = "C"
-    ) -> Number:
+    def plain_variable(self, at: float, low: float, high: float, kind: str = "C") -> Number:
         lower, upper = (float(end) if abs(end) < _HUGE else None for end in (low, high))
         variable = self._names.addVar(vtype=kind)
         self._variables.append((variable.name, kind, lower, upper, float(at)))
+        self._reaches[variable.name] = max(-low, high)
         return Number(variable, at, low, high)
 
+    def variable(
+        self, at: float, low: float = -math.inf, high: float = math.inf, like: float = 1.0
+    ) -> Number:
+        """A continuous one, in a unit near `like`, its value or its range."""
+        origin = float(origin_of(low, high))
+        at, low, high = at - origin, low - origin, high - origin
+        unit = _unit(at, low, high, like)
+        return self.plain_variable(at / unit, low / unit, high / unit).times(unit, origin)
+
     def switch(self, on: object) -> Any:
-        return self.variable(float(bool(on)), 0.0, 1.0, "B").expr
+        return self.plain_variable(float(bool(on)), 0.0, 1.0, "B").expr
 
     def sum(self, terms: Iterable[Any]) -> Any:
         return self.scip.quicksum(terms)
 
     def require(self, constraint: Any) -> None:
+        if (unit := self.unit_of(constraint.expr)) != 1:
+            ends = (end and end / unit for end in (constraint._lhs, constraint._rhs))
+            constraint = self.scip.scip.ExprCons(constraint.expr * (1 / unit), *ends)
         self._constraints.append(constraint)
+
+    def unit_of(self, row: Any, most: float = math.inf) -> float:
+        return row_unit(row, self._reaches, most)
 
     def packed(self, cost: Any) -> tuple[Any, ...]:
         """The model that minimises a linear cost, as `worker.unpacked` takes it."""
@@ -94,7 +129,7 @@ class Writer:
 
     def named(self, number: Number, need: Need = EXACT) -> Number:
         """A variable in the place of an expression."""
-        variable = self.variable(number.at, *widened(number.low, number.high))
+        variable = self.variable(number.at, *widened(number.low, number.high), number.unit)
         self.tie(variable.expr, number.expr, need)
         return variable
 
@@ -105,14 +140,16 @@ class Writer:
         """With the switch on, a linear expression is at most zero."""
         if excess.high <= 0:
             return
-        if excess.high < MOST_BIG_M:
+        if excess.high < MOST_BIG_M * (unit := self.unit_of(excess.expr)):
             self.require(excess.expr <= excess.high * (1 - switch))
         else:
+            excess = excess.times(1 / unit)
             self._indicators.append((excess.expr <= 0, switch, float(max(excess.at, 0.0))))
 
     def largest(self, pieces: Sequence[Number], need: Need) -> Number:
         low, high = widened(max(p.low for p in pieces), max(p.high for p in pieces))
-        top = self.variable(max(piece.at for piece in pieces), low, high)
+        like = max((piece.unit for piece in pieces if piece.low < piece.high), default=1.0)
+        top = self.variable(max(piece.at for piece in pieces), low, high, like)
         for piece in pieces if need.above else ():
             self.require(top.expr >= piece.expr)
         if need.below:
@@ -127,10 +164,8 @@ class Writer:
             others = max(
                 (p.high for p in (*pieces[:place], *pieces[place + 1 :])), default=piece.low
             )
-            excess = Number(
-                top.expr - piece.expr, top.at - piece.at, high=max(others - piece.low, 1.0)
-            )
-            self.if_on(switches[place], excess)
+            most = max(others - piece.low, top.unit)
+            self.if_on(switches[place], Number(top.expr - piece.expr, top.at - piece.at, high=most))
 
     def absolute(self, u: Number, need: Need) -> Number:
         """One variable serves all uses, so that a penalty's two halves cancel."""
@@ -140,7 +175,7 @@ class Writer:
         key = frozenset((term, factor) for term, factor in terms if factor) or object()
         if key not in self._absolute:
             flat = self.linear(u)
-            size = self.variable(abs(u.at), 0.0, widened(0.0, max(-u.low, u.high))[1])
+            size = self.variable(abs(u.at), 0.0, widened(0.0, max(-u.low, u.high))[1], u.unit)
             self.require(size.expr >= flat.expr)
             self.require(size.expr >= -flat.expr)
             self._absolute[key] = size, flat

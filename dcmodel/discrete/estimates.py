@@ -19,6 +19,7 @@ _TOUCHING, _ACTIVE = 1e-7, 1e-6  # shares of a variable's size, and of the objec
 _FLOOR, _GIVE = 1e-7, 1e-9  # curvature that is added, and the give of a row, in scaled units
 _STEEPEST = 1e3  # scaled slopes and curvatures at the edge of a domain are cut to this
 _ROUNDING = 1e-9
+_MOST_PRODUCTS = 500_000  # entries in one batch of products with the Hessian
 
 
 class Estimates:
@@ -73,11 +74,19 @@ class Estimates:
             self._normals(point, checked, used)[:, place[columns]] * model_of.steps * units[columns]
         )
         values = self._rows(point.z)[checked]
-        level, (excess, counts) = self._is_level[checked], space.counts(trial.pattern, moves)
+        level, (excess, counts) = self._is_level[checked], self._limits(trial, moves)
         slack = _ROUNDING * np.abs(tangents).max(axis=1, initial=0.0)
         room = np.concatenate([slack - values, (slack + values)[level], -excess])
         found = model_of.ranked(np.vstack([tangents, -tangents[level], counts]), room, count)
         return moves, [(change * sizes.objective, chosen) for change, chosen in found]
+
+    def _limits(self, trial: Trial, moves: Moves) -> tuple[Array, Array]:
+        """The excess over each limit that a move bears on, and what each move adds to it."""
+        changes = self._space.excess_changes(trial.pattern, moves)
+        touched, rows = np.unique(changes.rows, return_inverse=True)
+        counts = np.zeros((touched.size, moves.which.size))
+        counts[rows, changes.cols] = changes.values
+        return self._space.excess(trial.pattern)[touched], counts
 
     def _normals(self, point: Point, rows: Array, columns: Array) -> Array:
         if not rows.any():
@@ -92,9 +101,14 @@ class Estimates:
             if self._hessian is None:
                 self._hessian = point.hessian_product(adjoint, np.eye(n))
             return self._hessian.take(columns, axis=0).take(columns, axis=1)
-        basis = np.zeros((n, columns.size))
-        basis[columns, np.arange(columns.size)] = 1.0
-        return np.nan_to_num(point.hessian_product(adjoint, basis)[columns], posinf=0.0, neginf=0.0)
+        hessian = np.empty((columns.size, columns.size))
+        step = max(_MOST_PRODUCTS // self._model.graph.size, 1)
+        for first in range(0, columns.size, step):
+            some = columns[first : first + step]
+            basis = np.zeros((n, some.size))
+            basis[some, np.arange(some.size)] = 1.0
+            hessian[:, first : first + step] = point.hessian_product(adjoint, basis)[columns]
+        return np.nan_to_num(hessian, copy=False, posinf=0.0, neginf=0.0)
 
 
 def _swept(hessian: Array, normals: Array, free: int) -> Array:

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel.decomposition.parts import Decomposition
 from dcmodel.discrete.space import Pattern, Space
 from dcmodel.engines.barrier.lifting import Lifting
 from dcmodel.engines.barrier.program import Atom
 from dcmodel.engines.barrier.treatments import Plan, plan_of
 from dcmodel.kernels.multivariate import Dot
 from dcmodel.linalg.arrays import Array, Sparse, scale_rows
+from dcmodel.model.forms import Form
+from dcmodel.model.model import Model, Rows
 from dcmodel.model.propagation import implied_ranges
-from dcmodel.subproblems.mixed_integer import MixedProgram
+from dcmodel.subproblems.mixed_program import MixedProgram
 
 _REACH = 10.0  # sizes that a variable with no bound may move, where the program is not exact
 _INSIDE = 1e-3  # how far from its bounds, as a share of its size, a variable has its planes taken
@@ -60,7 +64,9 @@ class _Rows:
         lower = np.where(self.whole, np.ceil(self.lower - _ROUNDING), self.lower)
         upper = np.where(self.whole, np.floor(self.upper + _ROUNDING), self.upper)
         cost = np.pad(cost, (0, lower.size - cost.size))
-        return MixedProgram(cost, matrix, np.concatenate(offsets), level, lower, upper, self.whole)
+        ceiling = -np.concatenate(offsets)
+        floor = np.where(level, ceiling, -np.inf)
+        return MixedProgram(cost, matrix, floor, ceiling, lower, upper, self.whole)
 
 
 class Linearisation:
@@ -73,8 +79,8 @@ class Linearisation:
         self._lower, self._upper, n = program.lower.copy(), program.upper.copy(), space.relaxed.n
         low, high = implied_ranges(space.relaxed.model)
         self._implied = np.fmax(low[:n], self._lower[:n]), np.fmin(high[:n], self._upper[:n])
-        self._switched = np.flatnonzero(~np.isnan(space.lows[:, 1:]).all(axis=1))
-        self._intervals = np.nonzero(~np.isnan(space.lows[self._switched]))
+        self._switched = np.flatnonzero(space.counts > 1)
+        self._places = np.flatnonzero(space.counts[space.pieces.owners] > 1)  # of their pieces
         weights = program.matrix[:, program.n :]
         self._only_costs = (
             abs(weights[: program.equalities]).sum(axis=0) + (weights < 0).sum(axis=0)
@@ -149,25 +155,21 @@ class Linearisation:
 
     def _add_switches(self, rows: _Rows) -> None:
         """One for each interval of a variable that has several."""
-        space, (owners, places) = self._space, self._intervals
-        which, count = self._switched[owners], self._switched.size
-        self._switches = switches = rows.new(owners.size, 1.0, True)
-        columns = space.columns[self._switched]
-        low = np.maximum(space.lows[which, places], rows.lower[space.columns[which]])
-        high = np.minimum(space.highs[which, places], rows.upper[space.columns[which]])
+        space, count = self._space, self._switched.size
+        which, lows, highs = space.pieces.take(self._places)
+        owners, columns = np.searchsorted(self._switched, which), space.columns[self._switched]
+        self._switches = switches = rows.new(which.size, 1.0, True)
+        low = np.maximum(lows, rows.lower[space.columns[which]])
+        high = np.minimum(highs, rows.upper[space.columns[which]])
         rows.add(rows.spread(owners, switches, 1.0, count), -1.0, True)
         rows.add(rows.spread(owners, switches, low, count) - rows.each(columns), 0.0)
         rows.add(rows.each(columns) - rows.spread(owners, switches, high, count), 0.0)
-        for members, zeros, most in space.limits:
-            zero_of, group = np.full(space.size, np.nan), np.zeros(space.size, dtype=int)
-            zero_of[members], group[members] = zeros, np.arange(len(members))[:, None]
-            off = (space.lows[which, places] == zero_of[which]) & (
-                space.highs[which, places] == zero_of[which]
-            )
-            stuck_off = (space.highs[members, 0] == zeros) & (space.lows[members, 0] == zeros)
-            stuck_off &= ~np.isin(members, self._switched)
-            needed = members.shape[1] - most - stuck_off.sum(axis=1)
-            rows.add(rows.spread(group[which[off]], switches[off], -1.0, len(members)), needed)
+        for limit in space.limits:
+            zero, (height, width) = space.zero_pieces(limit), limit.members.shape
+            switched = (zero >= 0) & (space.counts[limit.members] > 1)
+            needed = width - limit.most - ((zero >= 0) & ~switched).sum(axis=1)
+            off = switches[np.searchsorted(self._places, zero[switched])]
+            rows.add(rows.spread(np.nonzero(switched)[0], off, -1.0, height), needed)
 
     def _add_atoms(self, rows: _Rows, v: Array, hulls: bool) -> Iterator[Array]:
         """It yields a mask of the outputs whose planes may cut off feasible points."""
@@ -195,16 +197,15 @@ class Linearisation:
     def _is_binary(self, rows: _Rows) -> Array:
         space = self._space
         spans = (rows.upper - rows.lower)[space.columns]
-        return space.whole & (spans < 2) & ~np.isin(np.arange(space.size), self._switched)
+        return space.whole & (spans < 2) & (space.counts == 1)
 
     def _has_only_switches(self, rows: _Rows) -> bool:
         return bool((self._is_binary(rows) | ~self._space.whole).all())
 
     def _distance(self, rows: _Rows, pattern: Pattern) -> tuple[Array, float]:
         """The number of switches that differ from a pattern, as weights and a constant."""
-        space, (owners, places), weights = self._space, self._intervals, np.zeros(rows.lower.size)
-        which, binary = self._switched[owners], self._is_binary(rows)
-        lows, highs = space.lows[which, places], space.highs[which, places]
+        space, weights, binary = self._space, np.zeros(rows.lower.size), self._is_binary(rows)
+        which, lows, highs = space.pieces.take(self._places)
         values = pattern.low
         within = (lows <= values[which]) & (values[which] <= highs)
         same = (lows == values[which]) & (highs == pattern.high[which])
@@ -217,10 +218,10 @@ class Linearisation:
 
     def pattern_of(self, v: Array) -> tuple[Pattern, Array]:
         """The pattern of a solution, and its point."""
-        space, (owners, places) = self._space, self._intervals
-        intervals, on = np.zeros(space.size, dtype=int), v[self._switches] > 0.5
-        intervals[self._switched[owners[on]]] = places[on]
-        return space.pattern_in(intervals, v[space.columns]), v[: space.relaxed.n]
+        space, on = self._space, self._places[v[self._switches] > 0.5]
+        places = np.searchsorted(space.pieces.owners, np.arange(space.size))
+        places[space.pieces.owners[on]] = on
+        return space.pattern_in(places, v[space.columns]), v[: space.relaxed.n]
 
 
 def exact_linearisation(space: Space) -> Linearisation | None:
@@ -230,6 +231,21 @@ def exact_linearisation(space: Space) -> Linearisation | None:
     if not flat or space.ranks or space.is_empty or (plan := plan_of(relaxed.model)) is None:
         return None
     return found if (found := Linearisation(space, plan)).is_exact else None
+
+
+def polyhedral_relaxation(space: Space) -> Linearisation | None:
+    """The choices under those rows that are convex and polyhedral, with no objective."""
+    model, looser = space.relaxed.model, copy.copy(space)
+    curved = model.graph.reached_from([not node.kernel.polyhedral for node in model.graph.nodes])
+    kept = []
+    for stack, equality in ((model.inequalities, False), (model.equalities, True)):
+        curvature = model.curvature.of(stack.form)
+        fits = curvature.affine if equality else curvature.convex
+        fits = fits & (stack.form.linear.row_squares(1.0 * curved) == 0)
+        kept.append(Rows(stack.form.take(np.flatnonzero(fits)), equality))
+    looser.relaxed = Decomposition(Model(model.graph, [Form.constant(np.zeros(1))], kept))
+    looser.ranks = []
+    return exact_linearisation(looser)
 
 
 def _planes(

@@ -76,18 +76,16 @@ def towards_a_pattern(space: Space, model: Model, x: Array, settings: Settings) 
 
 def _gaps(space: Space, values: Array) -> tuple[Array, Array]:
     """The allowed values on either side; the same for a variable that is in no gap."""
-    at, whole = values[:, None], space.whole[:, None]
-    below = np.where(whole, np.floor(at), at).clip(max=space.highs)
-    above = np.where(whole, np.ceil(at), at).clip(min=space.lows)
-    low = np.where(below >= space.lows, below, -np.inf).max(axis=1)
-    high = np.where(above <= space.highs, above, np.inf).min(axis=1)
+    owners, lows, highs = pieces = space.pieces
+    at, whole = values[owners], space.whole[owners]
+    below = np.where(whole, np.floor(at), at).clip(max=highs)
+    above = np.where(whole, np.ceil(at), at).clip(min=lows)
+    low = pieces.greatest(np.where(below >= lows, below, -np.inf), space.size)
+    high = -pieces.greatest(np.where(above <= highs, -above, -np.inf), space.size)
     # A variable at an end of a gap may yet be wanted at the other.
-    two = (np.isfinite(space.lows).sum(axis=1) == 2) & (space.lows == space.highs)[:, :2].all(
-        axis=1
-    )
-    two |= space.whole & (np.fmax.reduce(space.highs, 1) - space.lows[:, 0] == 1)
-    low = np.where(two, space.lows[:, 0], low)
-    high = np.where(two, np.fmax.reduce(space.highs, 1), high)
+    two = (space.counts == 2) & (np.bincount(owners, lows == highs, space.size) == 2)
+    two |= space.whole & (space.most - space.least == 1)
+    low, high = np.where(two, space.least, low), np.where(two, space.most, high)
     finite = np.isfinite(high - low)
     return np.where(finite, low, 0.0), np.where(finite, high, 0.0)
 

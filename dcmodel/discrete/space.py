@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.decomposition.parts import Decomposition
+from dcmodel.discrete.pieces import Pieces, disjoint_batches
 from dcmodel.discrete.spellings import Spelling
 from dcmodel.linalg.arrays import Array
 from dcmodel.linalg.maps import Pick, as_sparse
+from dcmodel.linalg.triples import Triples
 from dcmodel.model.choices import Choice, Few, Levels, LowRank, Whole
 from dcmodel.model.edits import widened
 from dcmodel.model.forms import Form
 from dcmodel.model.model import Rows
 
 _NO_ROWS = Form.constant(np.zeros(0))
-_ROUNDING = 1e-9  # of a bound, or of a level that must be whole
+_ROUNDING = 1e-9  # of a bound or a level that must be whole
 
 
 class Pattern(NamedTuple):
@@ -44,7 +47,10 @@ class Moves(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """In each row of `members`, at most `most` discrete variables are away from their `zeros`."""
+    """In each row of `members`, at most `most` discrete variables are away from their `zeros`.
+
+    No variable is a member twice.
+    """
 
     members: Array
     zeros: Array
@@ -54,20 +60,19 @@ class Limit(NamedTuple):
 class Space:
     """`relaxed` has no choices, and a further variable for each discrete entry that is not one.
 
-    The discrete variables are `columns`. Each lies in one of the intervals in its row of `lows`
-    and `highs`, which are padded with NaN, and on an integer if it is `whole`.
+    The discrete variables are `columns`. Each lies in one of its `pieces`, of which it has
+    `counts`, and on an integer if it is `whole`. `least` and `most` are its extreme values.
     """
 
     def __init__(self, problem: Decomposition, spellings: dict[int, Spelling]) -> None:
         model = problem.model
         self.original, self.spelled = problem, list(spellings)
         self._size = model.n + sum(each.extra for each in spellings.values())
-        self._copies: list[tuple[int, Form]] = []  # a first further column, and what it equals
         self._rows = [rows for each in spellings.values() for rows in each.rows]
         given = [*model.choices, *(each.choice for each in spellings.values())]
         self.ranks = [c for c in given if isinstance(c, LowRank) and c.rank < min(c.shape)]
         binding = [c for c in given if not isinstance(c, LowRank) and not _is_idle(c)]
-        choices = [choice._replace(form=self._on_variables(choice)) for choice in binding]
+        choices = self._on_variables(binding)
         self.columns = np.unique(
             np.concatenate([np.zeros(0, int), *(c.form.linear.cols for c in choices)])
         )
@@ -75,96 +80,86 @@ class Space:
             replace(rows, form=_NO_ROWS if index in spellings else rows.form, choice=None)
             for index, rows in enumerate(model.placed_constraints)
         ]
-        self._find_intervals(choices)
+        self._find_pieces(choices)
+        self.counts = np.bincount(self.pieces.owners, minlength=self.size)
+        self._firsts = self.counts.cumsum() - self.counts
+        self.least = -self.pieces.greatest(-self.pieces.lows, self.size)
+        self.most = self.pieces.greatest(self.pieces.highs, self.size)
         hull = Form([Pick(self.columns, np.ones(self.size))], np.zeros(self.size))
-        for sign, ends in (
-            (1.0, np.fmax.reduce(self.highs, 1)),
-            (-1.0, np.fmin.reduce(self.lows, 1)),
-        ):
+        for sign, ends in ((1.0, self.most), (-1.0, self.least)):
             bounded = np.flatnonzero(np.isfinite(ends))
             self._rows.append(Rows(hull.take(bounded).shifted(-ends[bounded]).scaled(sign)))
         self.relaxed = Decomposition(widened(model, self._size - model.n, kept, self._rows))
-        self.is_empty = bool(np.isnan(self.lows).all(axis=1).any())
+        self.is_empty = not self.counts.all()
 
     @property
     def size(self) -> int:
         return self.columns.size
 
-    def _on_variables(self, choice: Choice) -> Form:
-        form, pick = choice.form, choice.form.linear
-        if isinstance(pick, Pick) and pick.distinct:
-            plain = pick.scale == 1 if isinstance(choice, Whole) else pick.scale != 0
-            if plain.all():
-                return form
-        own = Form.columns(self._size, form.size)
-        self._copies.append((self._size, form))
-        self._size += form.size
-        self._rows.append(Rows(form.minus(own), equality=True))
-        return own
+    def _on_variables(self, choices: list[Whole | Levels | Few]) -> list[Whole | Levels | Few]:
+        """The choices, with further variables in the place of forms that are not plain."""
+        first, forms, placed = self._size, [], []
+        for choice in choices:
+            if not _is_plain(choice):
+                forms.append(choice.form)
+                choice = choice._replace(form=Form.columns(self._size, choice.form.size))
+                self._size += choice.form.size
+            placed.append(choice)
+        self._first_copy, self._copied = first, Form.stack(forms)
+        if forms:
+            copies = Form.columns(first, self._size - first)
+            self._rows.append(Rows(self._copied.minus(copies), equality=True))
+        return placed
 
-    def _find_intervals(self, choices: list[Whole | Levels | Few]) -> None:
+    def _find_pieces(self, choices: list[Whole | Levels | Few]) -> None:
         h, spare = self.original.h, (0, self._size - self.original.n)
-        self.lows = np.pad(h.lower, spare, constant_values=-np.inf)[self.columns, None]
-        self.highs = np.pad(h.upper, spare, constant_values=np.inf)[self.columns, None]
-        self.whole, self.limits = np.zeros(self.size, dtype=bool), list[Limit]()
+        lows = np.pad(h.lower, spare, constant_values=-np.inf)[self.columns]
+        highs = np.pad(h.upper, spare, constant_values=np.inf)[self.columns]
+        self.whole, in_a_limit = np.zeros((2, self.size), dtype=bool)
+        conditions: list[tuple[Array, Pieces]] = []
+        alike: dict[tuple[int, int], list[Limit]] = defaultdict(list)
         for choice in choices:
             pick, offset = choice.form.linear, choice.form.offset
             assert isinstance(pick, Pick)
             which = np.searchsorted(self.columns, pick.cols)
             if isinstance(choice, Levels):
-                ends = (np.array([choice.lows, choice.highs]) - offset[:, None]) / pick.scale[
-                    :, None
-                ]
-                self._intersect(which, ends.min(axis=0), ends.max(axis=0))
+                ends = [(v - offset[:, None]) / pick.scale[:, None] for v in choice[1:]]
+                levels = Pieces.of_rows(which, np.minimum(*ends), np.maximum(*ends))
+                conditions.append((which, levels))
             elif isinstance(choice, Few):
-                members, zeros = (
-                    v.reshape(-1, choice.width) for v in (which, 0.0 - offset / pick.scale)
-                )
-                self.limits.append(Limit(members, zeros, choice.most))
+                rows = (v.reshape(-1, choice.width) for v in (which, 0.0 - offset / pick.scale))
+                alike[choice.width, choice.most].append(Limit(next(rows), next(rows), choice.most))
+                in_a_limit[which] = True
             else:
                 self.whole[which] = True
-        for limit in self.limits:  # zero gets an interval of its own
-            which, zeros = limit.members.ravel(), limit.zeros.reshape(-1, 1)
-            whole, far = self.whole[which, None], np.full(zeros.shape, np.inf)
-            below = np.where(whole, np.ceil(zeros) - 1, far)
-            above = np.where(whole, np.floor(zeros) + 1, np.nan)
-            self._intersect(which, np.c_[zeros, -far, above], np.c_[zeros, below, far])
-        zero_or_one = (
-            (self.lows[:, :2] == [0, 1]) & (self.highs[:, :2] == [0, 1])
-            if self.lows.shape[1] > 1
-            else False
-        )
-        binary = np.all(zero_or_one, axis=-1) & np.isnan(self.lows[:, 2:]).all(axis=1)
-        for limit in self.limits:
-            binary[limit.members] = False
+        self.limits = [limit for each in alike.values() for limit in _joined(each, self.size)]
+        conditions += [self._zero_apart(limit) for limit in self.limits]
+        pieces = Pieces(np.arange(self.size), lows, highs)
+        for batch in disjoint_batches([which for which, _ in conditions], self.size):
+            bound = np.zeros(self.size, dtype=bool)
+            bound[np.concatenate([conditions[i][0] for i in batch])] = True
+            pieces = pieces.within(Pieces.join([conditions[i][1] for i in batch]).tidy(), bound)
+        self.pieces = self._made_whole(pieces, in_a_limit)
+
+    def _zero_apart(self, limit: Limit) -> tuple[Array, Pieces]:
+        """Intervals that cover everything, of which one is just zero."""
+        which, zeros = limit.members.ravel(), limit.zeros.reshape(-1, 1)
+        whole, far = self.whole[which, None], np.full(zeros.shape, np.inf)
+        below = np.where(whole, np.ceil(zeros) - 1, far)
+        above = np.where(whole, np.floor(zeros) + 1, np.nan)
+        return which, Pieces.of_rows(which, np.c_[zeros, -far, above], np.c_[zeros, below, far])
+
+    def _made_whole(self, pieces: Pieces, in_a_limit: Array) -> Pieces:
+        """With whole ends for whole variables. One that is 0 or 1 is whole, in one interval."""
+        owners, lows, highs = pieces
+        is_bit = (lows == highs) & ((lows == 0) | (lows == 1))
+        bits, counts = (np.bincount(owners, each, self.size) for each in (is_bit, None))
+        binary = (bits == 2) & (counts == 2) & ~in_a_limit
         self.whole |= binary
-        self.highs[binary, 0], self.lows[binary, 1:] = 1.0, np.nan
-        self.lows[self.whole] = np.ceil(self.lows[self.whole] - _ROUNDING)
-        self.highs[self.whole] = np.floor(self.highs[self.whole] + _ROUNDING)
-        self._tidy()
-
-    def _intersect(self, which: Array, lows: Array, highs: Array) -> None:
-        others = np.full((2, self.size, lows.shape[1]), np.nan)
-        others[:, :, 0] = [[-np.inf], [np.inf]]
-        others[:, which] = lows, highs
-        low = np.maximum(self.lows[:, :, None], others[0][:, None]).reshape(self.size, -1)
-        high = np.minimum(self.highs[:, :, None], others[1][:, None]).reshape(self.size, -1)
-        rounding = (low > high) & (low - high <= _ROUNDING * np.abs(low))
-        self.lows, self.highs = low, np.where(rounding, low, high)
-        self._tidy()
-
-    def _tidy(self) -> None:
-        """Sort each variable's intervals, and drop those that are empty or repeated."""
-        for _ in range(2):
-            empty = ~(self.lows <= self.highs)
-            empty[:, 1:] |= (self.lows[:, 1:] == self.lows[:, :-1]) & (
-                self.highs[:, 1:] == self.highs[:, :-1]
-            )
-            self.lows[empty] = self.highs[empty] = np.nan
-            order = np.lexsort((self.highs, self.lows))[:, : (~empty).sum(axis=1).max(initial=1)]
-            self.lows, self.highs = (
-                np.take_along_axis(v, order, 1) for v in (self.lows, self.highs)
-            )
+        lows = np.where(self.whole[owners], np.ceil(lows - _ROUNDING), lows)
+        highs = np.where(self.whole[owners], np.floor(highs + _ROUNDING), highs)
+        lows[binary[owners]], highs[binary[owners]] = 0.0, 1.0
+        return Pieces(owners, lows, highs).tidy()
 
     def lifted(self, x: Array) -> Array:
         """A point of the relaxation, from one in the user's variables."""
@@ -180,71 +175,97 @@ class Space:
 
     def lowered(self, wide: Array) -> Array:
         """The user's variables. One that a discrete variable copies takes its exact value."""
-        x = wide.copy()
-        for first, form in self._copies:
+        x, form = wide.copy(), self._copied
+        if form.size:
             matrix = as_sparse(form.linear, self._size)
             rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
             cols, scale = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
             free = ~np.isin(cols, self.columns) & (scale != 0)
-            x[cols[free]] = (wide[first + rows] - form.offset[rows])[free] / scale[free]
+            x[cols[free]] = (wide[self._first_copy + rows] - form.offset[rows])[free] / scale[free]
         return x[: self.original.n]
 
     def nearest(self, x: Array) -> Pattern:
         """The pattern that asks the least move of each variable, then cut down to the limits."""
-        values = x[self.columns, None]
-        targets = np.clip(
-            np.where(self.whole[:, None], values.round(), values), self.lows, self.highs
-        )
+        owners, lows, highs = self.pieces
+        values = x[self.columns][owners]
+        targets = np.clip(np.where(self.whole[owners], values.round(), values), lows, highs)
         distances = np.nan_to_num(np.abs(targets - values), nan=np.inf)
-        chosen = np.lexsort((self.lows < self.highs, distances))[:, 0]  # a point wins a tie
-        for members, zeros, most in self.limits:
-            at_zero = (self.lows[members] == zeros[..., None]) & (
-                self.highs[members] == zeros[..., None]
-            )
-            extra = (
-                np.where(at_zero, distances[members], np.inf).min(axis=2)
-                - distances[members, chosen[members]]
-            )
-            dropped = np.argsort(np.argsort(-extra, axis=1, kind="stable"), axis=1) >= most
-            dropped &= at_zero.any(axis=2)
-            chosen[members[dropped]] = at_zero.argmax(axis=2)[dropped]
-        return self.pattern_in(chosen, targets[np.arange(self.size), chosen])
+        chosen = np.lexsort((lows < highs, distances, owners))[self._firsts]  # a point wins a tie
+        for limit in self.limits:
+            members, zero = limit.members, self.zero_pieces(limit)
+            extra = np.where(zero < 0, np.inf, distances[zero]) - distances[chosen[members]]
+            dropped = np.argsort(np.argsort(-extra, axis=1, kind="stable"), axis=1) >= limit.most
+            chosen[members[dropped & (zero >= 0)]] = zero[dropped & (zero >= 0)]
+        return self.pattern_in(chosen, targets[chosen])
 
-    def pattern_in(self, intervals: Array, values: Array) -> Pattern:
-        """The pattern with these intervals, or for whole variables, these values."""
-        ends = (v[np.arange(self.size), intervals] for v in (self.lows, self.highs))
+    def zero_pieces(self, limit: Limit) -> Array:
+        """For each member, the place of the piece that is just its zero, or -1."""
+        zeros, places = np.full(self.size, np.nan), np.full(self.size, -1)
+        zeros[limit.members] = limit.zeros
+        found = np.flatnonzero(self.pieces.points_at(zeros))
+        places[self.pieces.owners[found]] = found
+        return places[limit.members]
+
+    def pattern_in(self, places: Array, values: Array) -> Pattern:
+        """The pattern with these pieces, or for whole variables, these values."""
+        ends = self.pieces.lows[places], self.pieces.highs[places]
         return Pattern(*(np.where(self.whole, values.round() + 0.0, end) for end in ends))
 
     def moves(self, pattern: Pattern) -> Moves:
         """To every other interval, and for a whole variable, one step either way."""
-        low, high = (v[:, None] for v in pattern)
-        stepped = [np.clip(low + step, self.lows, self.highs) for step in (-1, 1)]
-        stepped[1][stepped[1] == stepped[0]] = np.nan
-        lows, highs = (
-            np.where(self.whole[:, None], np.hstack(stepped), np.hstack([v, np.nan * v]))
-            for v in (self.lows, self.highs)
-        )
-        which, place = np.nonzero(~np.isnan(lows) & ((lows != low) | (highs != high)))
-        return Moves(which, lows[which, place], highs[which, place])
+        owners, lows, highs = self.pieces
+        whole = self.whole[owners]
+        down, up = (np.clip(pattern.low[owners] + step, lows, highs) for step in (-1, 1))
+        twice = whole & (up != down)
+        which = np.append(owners, owners[twice])
+        low, high = (np.append(np.where(whole, down, end), up[twice]) for end in (lows, highs))
+        new = np.flatnonzero((low != pattern.low[which]) | (high != pattern.high[which]))
+        new = new[np.argsort(which[new], kind="stable")]
+        return Moves(which[new], low[new], high[new])
 
-    def counts(self, pattern: Pattern, moves: Moves) -> tuple[Array, Array]:
-        """By how much each limit is exceeded, and what each move (a column) adds to that."""
-        excess, changes = [np.zeros(0)], [np.zeros((0, moves.which.size))]
-        for members, zeros, most in self.limits:
-            on = (pattern.low[members] != zeros) | (pattern.high[members] != zeros)
-            excess.append(on.sum(axis=1) - most)
-            place = np.full(self.size, -1)
+    def excess(self, pattern: Pattern) -> Array:
+        """By how much each row of each limit is exceeded."""
+        rows = [_are_on(pattern, limit).sum(axis=1) - limit.most for limit in self.limits]
+        return np.concatenate([np.zeros(0), *rows])
+
+    def excess_changes(self, pattern: Pattern, moves: Moves) -> Triples:
+        """What each move (a column) adds to each entry of `excess`."""
+        changes, first = [], 0
+        for limit in self.limits:
+            members, zeros, place = limit.members, limit.zeros, np.full(self.size, -1)
             place[members.ravel()] = np.arange(members.size)
             inside = np.flatnonzero(place[moves.which] >= 0)
             at = place[moves.which[inside]]
             after = (moves.low[inside] != zeros.flat[at]) | (moves.high[inside] != zeros.flat[at])
-            changes.append(np.zeros((len(members), moves.which.size)))
-            changes[-1][at // members.shape[1], inside] = 1.0 * after - on.flat[at]
-        return np.concatenate(excess), np.vstack(changes)
+            change = 1.0 * after - _are_on(pattern, limit).flat[at]
+            changes.append((first + at // members.shape[1], inside, change))
+            first += len(members)
+        return Triples.join(changes)
 
-    def within_limits(self, pattern: Pattern) -> bool:
-        nothing = Moves(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0))
-        return bool((self.counts(pattern, nothing)[0] <= 0).all())
+
+def _are_on(pattern: Pattern, limit: Limit) -> Array:
+    members, zeros, _ = limit
+    return (pattern.low[members] != zeros) | (pattern.high[members] != zeros)
+
+
+def _joined(limits: list[Limit], size: int) -> list[Limit]:
+    """Limits of one width and one count, as few as their shared members allow."""
+    return [
+        Limit(
+            np.vstack([limits[i].members for i in batch]),
+            np.vstack([limits[i].zeros for i in batch]),
+            limits[0].most,
+        )
+        for batch in disjoint_batches([limit.members.ravel() for limit in limits], size)
+    ]
+
+
+def _is_plain(choice: Choice) -> bool:
+    """Whether each entry is a variable of its own, but for a factor that the choice allows."""
+    pick = choice.form.linear
+    if not (isinstance(pick, Pick) and pick.distinct):
+        return False
+    return bool((pick.scale == 1 if isinstance(choice, Whole) else pick.scale != 0).all())
 
 
 def _is_idle(choice: Choice) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from dcmodel.certificate.certificate import Certificate, Kind
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.discrete.duals import spelled_multipliers
-from dcmodel.discrete.linear import exact_linearisation
+from dcmodel.discrete.linear import exact_linearisation, polyhedral_relaxation
 from dcmodel.discrete.path import of_low_rank, rank_error, squared_if_a_norm, towards_a_pattern
 from dcmodel.discrete.space import Space
 from dcmodel.discrete.trials import Trial, solved
@@ -21,7 +21,7 @@ from dcmodel.errors import OutOfTime
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Model
 from dcmodel.model.sizes import Sizes
-from dcmodel.model.value_scale import value_scale
+from dcmodel.model.value_scale import cost_unit, value_scale
 from dcmodel.settings import Iterate
 from dcmodel.solving import status
 from dcmodel.solving.attempt import Attempt, Event
@@ -31,6 +31,7 @@ from dcmodel.subproblems.mixed_integer import solve_mixed
 from dcmodel.subproblems.program import Verdict
 
 _GRACE = 1.0  # seconds
+_BRIEF_NODES = 100
 _TILT, _RELAXING_CHANCE = 0.3, 0.5  # for a later start: a share of the slopes, and of the starts
 _NOT_PROVED = (
     "The certificate passed for the continuous part. The discrete choices are the best that the "
@@ -122,6 +123,8 @@ class DiscreteStart:
         walk.attempt(space.nearest(self._x), self._x)
         if space.size and not self._is_proved(walk.value, self._x):
             walk.repair(self._x)
+            if walk.value == math.inf and self._is_first and self._rows_exclude_every_choice():
+                self._ending = Ending.INFEASIBLE
             walk.improve()
         self._finish()
 
@@ -147,11 +150,26 @@ class DiscreteStart:
             walk.settings = late
             walk.attempt(*linear.pattern_of(answer.v))
             walk.settings = self._settings
+        if answer.doubted:
+            self._attempt.note(Event.NUMBERS_APART)
+        if answer.interrupted:
+            raise KeyboardInterrupt
         if answer.verdict is None:
             self._settings.deadline.check()
         return self._ending is not None or (
             walk.best is not None and self._is_proved(walk.value, walk.best.x)
         )
+
+    def _rows_exclude_every_choice(self) -> bool:
+        """Whether a brief search proves it, from the polyhedral rows alone."""
+        if self._is_linear or (linear := polyhedral_relaxation(self._space)) is None:
+            return False
+        with self._journal.running("mixed-integer solve"):
+            program = linear.at(self._x, [], None, False, 0.0)
+            answer = solve_mixed(program, self._settings, 1.0, _BRIEF_NODES)
+        if answer.interrupted:
+            raise KeyboardInterrupt
+        return answer.verdict is Verdict.INFEASIBLE
 
     def _relax(self) -> None:
         """Solve the relaxation, and raise a penalty on leaving the choices."""
@@ -184,10 +202,10 @@ class DiscreteStart:
     def _is_proved(self, value: float, x: Array) -> bool:
         if not (math.isfinite(value) and math.isfinite(self._bound)):
             return False
-        if self._gap is not None:
-            return value - self._bound <= self._gap * max(1.0, abs(value))
         model = self._space.relaxed.model
         point = model.graph.at(x)
+        if self._gap is not None:
+            return value - self._bound <= self._gap * max(cost_unit(model, x), abs(value))
         return (
             value - self._bound
             <= self._settings.tol * value_scale(model, point, Sizes(model, point)).least

@@ -65,7 +65,9 @@ class _Prices:
 
     def of(self, z: Array, costs: Array, pattern: Pattern, moves: Moves) -> Array:
         """What each move pays for the rows that it leaves broken."""
-        excess, counts = self._space.counts(pattern, moves)
+        excess, changes = self._space.excess(pattern), self._space.excess_changes(pattern, moves)
+        counts = np.zeros((excess.size, moves.which.size))
+        counts[changes.rows, changes.cols] = changes.values
         values = self._rows.linear.dot(z) + self._rows.offset[:, None]
         if self._prices is None:
             spans = np.ptp(np.nan_to_num(np.vstack([values, counts])), axis=1)
@@ -102,8 +104,7 @@ def tabu_search(
     rests = np.minimum(rng.integers(*_TENURE, size=steps + 1) + _TENURE_SHARE * size, size / 2)
     patience = size * (_PATIENCE_AMONG_ROWS if prices.are_needed else _PATIENCE)
     bar = _just_below(weights @ model.graph.at(x).z) if np.isfinite(trial.value) else np.inf
-    widths = np.fmax.reduce(space.highs, axis=1) - space.lows[:, 0]
-    has_steps = bool((widths[space.whole] > 1).any())
+    has_steps = bool(((space.most - space.least)[space.whole] > 1).any())
     for step in range(1, steps + 1):
         deadline.check()
         z = _values(model, x, space.columns[moves.which], moves.low)

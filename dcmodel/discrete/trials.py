@@ -19,7 +19,7 @@ from dcmodel.linalg.maps import Pick
 from dcmodel.model.edits import Restriction
 from dcmodel.model.forms import Form
 from dcmodel.model.model import Model, Rows
-from dcmodel.model.violation import relative_violations
+from dcmodel.model.violation import broken_exactly, relative_violations
 from dcmodel.settings import Settings
 from dcmodel.solving.attempt import Attempt, Step
 from dcmodel.solving.convergence import METHOD, SOLVE_WHOLE
@@ -29,6 +29,7 @@ from dcmodel.solving.start import is_inside, moved_inside
 
 _BRIEF_STEPS = 120
 _CONSTANT_ROUNDING = 1e-3  # of a row that the choices decide, as a share of the tolerance
+_BROKEN = 2.0  # tolerances that such a row counts as broken by, at the least
 
 
 class Trial(NamedTuple):
@@ -102,8 +103,9 @@ class Trials:
         if free.any():
             restriction = Restriction(model, x, free)
             decided[restriction.rows] = False
-        errors = relative_violations(model, model.graph.at(x))
+        errors = relative_violations(model, point := model.graph.at(x))
         holds = errors[decided].max(initial=0.0) <= _CONSTANT_ROUNDING * tol
+        holds = holds and not broken_exactly(model, point, decided).any()
         if holds and free.any() and math.isfinite(restriction.model.constant):
             own = (np.cumsum(free) - 1)[columns[spans]]
             inner = bounded(restriction.model, own, pattern.low[spans], pattern.high[spans])
@@ -119,5 +121,5 @@ class Trials:
         value = model.value(x) if holds and violation <= tol else math.inf
         if run is not None and (run.ending in (Ending.UNBOUNDED, Ending.DIVERGED) or run.drifted):
             value = -math.inf
-        violation = violation if holds else max(violation, tol)
+        violation = violation if holds else max(violation, _BROKEN * tol)
         return Trial(pattern, x, value, violation, multipliers, decided, run)

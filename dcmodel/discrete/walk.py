@@ -70,7 +70,7 @@ class Walk:
     def attempt(self, pattern: Pattern, near: Array) -> bool:
         """Solve with a pattern, unless it was seen, and say whether that is a new best."""
         self.settings.deadline.check()
-        if pattern.key() in self._seen or not self._space.within_limits(pattern):
+        if pattern.key() in self._seen or (self._space.excess(pattern) > 0).any():
             return False
         with self._journal.running("fixed choices"):
             trial = self._seen[pattern.key()] = self.trials.of(pattern, near, self.settings)
@@ -166,6 +166,8 @@ class Walk:
             seen = [trial.pattern for trial in self._seen.values()]
             program = self.linear.at(x, seen, radius, hulls, pull)
             answer = solve_mixed(program, self.settings, _ROUGH_GAP, _NODES)
+        if answer.interrupted:
+            raise KeyboardInterrupt
         if answer.v is None:
             return None
         pattern, near = self.linear.pattern_of(answer.v)

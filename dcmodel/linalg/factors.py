@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import cholesky_banded
 from scipy.linalg.blas import dtrsv
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg, splu
@@ -17,7 +18,8 @@ from dcmodel.linalg.arrays import Array, Sparse, Step
 from dcmodel.linalg.slabs import squares_times
 
 _QUICKLY_INVERTED = 100
-_MOST_FILL = 30_000_000
+_MOST_FILL, _MOST_TESTED_FILL = 30_000_000, 10_000_000
+_MOST_PADDING = 4  # the entries of a band, over those of the envelope inside it
 # An envelope is narrow with up to so many entries, or with one in so many of the whole matrix.
 _FREE_FILL, _NARROW_SPARSITY = 100_000, 10
 _ROUNDING = 1e-14
@@ -58,6 +60,28 @@ def is_positive_definite(matrix: Array) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def is_sparse_definite(matrix: Sparse) -> bool:
+    """False also when the factor that would settle it is too large."""
+    if (2 * matrix.diagonal() >= abs(matrix).sum(axis=1)).all():
+        return True
+    (order, envelope), side = narrow_order(matrix), matrix.shape[0]
+    if envelope > _MOST_TESTED_FILL:
+        return False
+    ordered = matrix.tocsr()[order][:, order]
+    lower = sp.tril(ordered, format="coo")
+    height = int((lower.row - lower.col).max()) + 1
+    try:
+        if height * side <= _MOST_PADDING * envelope:  # LAPACK is then many times quicker
+            band = np.zeros((height, side), order="F")
+            band[lower.row - lower.col, lower.col] = lower.data
+            cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+            return True
+        factor = splu(ordered.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
+    except (RuntimeError, np.linalg.LinAlgError):
+        return False
+    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())
 
 
 def gram_entries(matrix: Sparse) -> float:

@@ -93,6 +93,14 @@ class Graph:
             args[index] = self.nodes[index].evaluate(z)
         return Point(self, z, _Arguments(self, z, args))
 
+    def reached_from(self, marked: Sequence[bool]) -> Array:
+        """A mask of the entries of z that are, or depend on, outputs of the marked nodes."""
+        reached = np.zeros(self.size)
+        for node, own in zip(self.nodes, marked, strict=True):
+            reads = node.arg.linear.row_squares(reached).reshape(-1, node.width).any(axis=1)
+            reached[node.outputs] = reads | own
+        return reached > 0
+
     def needed_by(self, outputs: Array) -> Array:
         """A mask of the entries of z that the masked outputs depend on."""
         needed = outputs.copy()

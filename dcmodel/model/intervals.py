@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 
-from dcmodel.kernels.elementwise import Curve, Exp, Huber, Logistic, NegEntropy, NegLog, Power
+from dcmodel.kernels.elementwise import Curve, Exp, Huber, Logistic, NegEntropy, NegLog, Power, XExp
 from dcmodel.kernels.kernel import Kernel, Trend
-from dcmodel.kernels.multivariate import Dot, LogSumExp, QuadraticForm, Quotient
+from dcmodel.kernels.multivariate import Dot, LogSumExp, Product, QuadraticForm, Quotient
 from dcmodel.kernels.norms import Norm2, PNorm, SumLargest
-from dcmodel.linalg.arrays import TINY, Array
+from dcmodel.linalg.arrays import Array
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Node
 
 Interval = tuple[Array, Array]
 _MOST_ENTRIES = 5e6
-_CURVE_RANGES = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "tanh": (-1.0, 1.0), "normcdf": (0.0, 1.0)}
+_LEAST_NORMAL = 1e-290  # below it, an exponential has too few digits to be inverted
+_INVERSE_ROUNDING = 1e-12
+_WAVES = ("sin", "cos")  # every other curve rises
+_INVERSES = {"tan": np.arctan, "sinh": np.arcsinh, "asinh": np.sinh, "atanh": np.tanh}
 
 
 def is_too_large(form: Form) -> bool:
@@ -76,10 +81,16 @@ def output_range(node: Node, arguments: Interval) -> Interval:
         least, most = (np.where(apart, end, np.nan) for end in ends)
     elif isinstance(kernel, QuadraticForm):
         least, most = _quadratic_range(kernel, low, high)
-    elif isinstance(kernel, Curve) and kernel.name in _CURVE_RANGES:
-        least, most = (np.full(node.rows, end) for end in _CURVE_RANGES[kernel.name])
+    elif isinstance(kernel, Product):
+        least, most = reduce(_times, zip(low.T, high.T, strict=True))
+    elif isinstance(kernel, Curve) and kernel.name in _WAVES:
+        least, most = np.full(node.rows, -1.0), np.ones(node.rows)
+    elif isinstance(kernel, Curve):
+        least, most = (kernel.value(np.clip(end, *kernel.domains[0])) for end in (low, high))
     elif isinstance(kernel, NegEntropy):
-        least = np.full(node.rows, -1 / np.e)
+        low, high = np.maximum(low, 0.0), np.maximum(high, 0.0)
+        least = kernel.value(np.clip(1 / np.e, low, high))
+        most = np.maximum(kernel.value(low), kernel.value(high))
     return np.where(least < np.inf, least, -np.inf), np.where(most > -np.inf, most, np.inf)
 
 
@@ -110,7 +121,13 @@ def argument_range(node: Node, outputs: Interval) -> Interval:
         high = np.abs(most if kernel.p > 1 else outputs[0]) ** (1 / kernel.p)
         return -high, high
     if isinstance(kernel, Exp):
-        return np.log(np.maximum(outputs[0], 0.0)), np.log(np.maximum(most, TINY))
+        least = np.where(outputs[0] > _LEAST_NORMAL, outputs[0], 0.0)
+        return np.log(least), np.log(np.maximum(most, _LEAST_NORMAL))
+    if isinstance(kernel, XExp):
+        return low, np.log(np.maximum(most, np.e))
+    if isinstance(kernel, Curve) and kernel.name in _INVERSES:
+        low, high = (_INVERSES[kernel.name](end) for end in outputs)
+        return low - _INVERSE_ROUNDING * np.abs(low), high + _INVERSE_ROUNDING * np.abs(high)
     if isinstance(kernel, NegLog):
         return np.exp(-most), np.exp(-outputs[0])
     if isinstance(kernel, Logistic | LogSumExp):

@@ -11,10 +11,11 @@ from dcmodel.kernels.elementwise import Abs, Huber, Pos, Square
 from dcmodel.kernels.norms import Norm2, SumLargest
 from dcmodel.kernels.remainders import Remainder
 from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.scaling import unit_near
 from dcmodel.model.box_rows import bearing
 from dcmodel.model.graph import Node, Point
 from dcmodel.model.model import Model, Multipliers
-from dcmodel.model.sizes import FLOOR, Sizes, natural_sizes
+from dcmodel.model.sizes import FLOOR, Sizes, natural_sizes, variable_sizes
 
 _NEARBY = 1e-4  # the share of a term's variation that counts, where the value itself vanishes
 _ALIKE = 1e3  # rows of a node whose weights are within this factor belong to one term
@@ -51,6 +52,12 @@ def value_scale(model: Model, point: Point, sizes: Sizes) -> ValueScale:
     if not (varying := varying[varying > 0]).size:
         return ValueScale(own or 1.0, own or 1.0)
     return ValueScale(max(own, min(varying.min(), 1.0)), max(own, min(varying.sum(), 1.0)))
+
+
+def cost_unit(model: Model, x: Array) -> float:
+    """What a gap is relative to where the value is smaller: one, unless all costs are tiny."""
+    sizes = Sizes(model, model.graph.at(x), variable_sizes(model, x, floor=1.0))
+    return min(float(unit_near(sizes.objective)), 1.0)
 
 
 def _by_term(weights: Array, variations: Array) -> Array:

@@ -35,7 +35,16 @@ class Event(Enum):
     NEEDS_A_BOUND = "No finite bound on the optimum was found. Give {} bounds of its own."
     POLE_IN_REACH = (
         "No proof was tried: the model may gain as the argument of a logarithm, or a divisor, "
-        "nears zero, where SCIP cannot follow. Bound it at least 1e-8 away."
+        "nears zero, or that of tan or atanh nears a pole. SCIP cannot follow it there. Bound it "
+        "at least 1e-8 away."
+    )
+    OUT_OF_RANGE = (
+        "No proof was tried: {}, which is beyond the numbers that SCIP can be trusted with. "
+        "Tighter bounds on the variables may help."
+    )
+    NUMBERS_APART = (
+        "Nothing was proved: the model's coefficients are too far apart for the integer solver. "
+        "Bounds on the variables may help."
     )
     NO_CHOICE_YET = "The point reached does not meet the discrete constraints."
     BOUND_BEATEN = "A feasible point beat SCIP's bound, so that was at fault and was dropped."

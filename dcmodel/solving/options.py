@@ -11,17 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.errors import DCError, is_number, unknown_name
+from dcmodel.errors import DCError, is_number, is_whole, unknown_name
 from dcmodel.habits import refuse_foreign
 from dcmodel.limits import Deadline
 from dcmodel.settings import Settings
 from dcmodel.subproblems.solvers import check_solver
 
 _FINEST = 1e-10  # the least tolerance that a small gap asks for
-
-
-def _is_whole(value: Any, least: int) -> bool:
-    return is_number(value) and least <= value < math.inf and value == int(value)
 
 
 def _are_points(value: Any) -> bool:
@@ -38,13 +34,13 @@ def _is_flag(value: Any) -> bool:
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "accelerate": (_is_flag, "True or False"),
     "tol": (lambda v: is_number(v) and 0 < v < 1, "a number between 0 and 1"),
-    "max_iter": (lambda v: v is None or _is_whole(v, 1), "a whole number, 1 or more, or None"),
+    "max_iter": (lambda v: v is None or is_whole(v, 1), "a whole number, 1 or more, or None"),
     "time_limit": (lambda v: v is None or (is_number(v) and v > 0), "seconds above 0, or None"),
     "starts": (
-        lambda v: _is_whole(v, 1) or _are_points(v),
+        lambda v: is_whole(v, 1) or _are_points(v),
         "a whole number, 1 or more, or a list of dictionaries from variables to values",
     ),
-    "seed": (lambda v: v is None or _is_whole(v, 0), "a whole number, 0 or more, or None"),
+    "seed": (lambda v: v is None or is_whole(v, 0), "a whole number, 0 or more, or None"),
     "executor": (
         lambda v: v is None or isinstance(v, Executor),
         "a concurrent.futures.Executor (for Dask, client.get_executor()) or None",
@@ -104,6 +100,9 @@ class Options:
         for name in ("max_iter", "starts", "seed"):
             if getattr(self, name) is not None:
                 given[name] = int(getattr(self, name))
+        for name in ("tol", "time_limit", "gap"):
+            if getattr(self, name) is not None:
+                given[name] = float(getattr(self, name))
         if self.solver is not None:
             check_solver(self.solver.upper())
 

@@ -1,18 +1,20 @@
-"""Mixed-integer linear programs, solved through CVXPY."""
+"""Mixed-integer linear programs, scaled and then solved by HiGHS or by the user's solver."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers.defines import MI_SOLVERS
 
-from dcmodel.linalg.arrays import Array, Sparse
 from dcmodel.settings import Settings
+from dcmodel.subproblems.highs import solve_by_highs
+from dcmodel.subproblems.mixed_program import MixedAnswer, MixedProgram, ScaledProgram
 from dcmodel.subproblems.program import Verdict
-from dcmodel.subproblems.solver_options import merged, time_limit_of
+from dcmodel.subproblems.solver_options import gap_of, merged, time_limit_of
 from dcmodel.subproblems.templates import CVXPY_LOCK
 
 _INTEGRALITY = 1e-8  # a looser one lets a large coefficient leak
@@ -22,42 +24,51 @@ _VERDICTS = {
     cp.UNBOUNDED: Verdict.UNBOUNDED,
     cp.settings.INFEASIBLE_OR_UNBOUNDED: Verdict.UNBOUNDED,
 }
-
-
-class MixedProgram(NamedTuple):
-    """Minimise cost @ v, with matrix @ v + offset at most zero, or zero where `level`."""
-
-    cost: Array
-    matrix: Sparse
-    offset: Array
-    level: Array
-    lower: Array
-    upper: Array
-    whole: Array
-
-
-class MixedAnswer(NamedTuple):
-    """`verdict` is None if a limit was reached. UNBOUNDED may also mean infeasible."""
-
-    verdict: Verdict | None
-    v: Array | None
-    bound: float = -math.inf
+# A solver says "optimal" at a gap of its own, so only a bound that it reports is believed.
+_BOUNDS: dict[str, Callable[[Any], float]] = {
+    "GUROBI": lambda stats: stats.ObjBound,
+    "SCIP": lambda stats: stats["model"].getDualbound(),
+    "SCIPY": lambda stats: stats["mip_dual_bound"],
+}
 
 
 def solve_mixed(
     program: MixedProgram, settings: Settings, gap: float, nodes: int | None = None
 ) -> MixedAnswer:
     """With a limit on the nodes, it is a quick look for a good point."""
+    settings.deadline.check()
+    scaled = ScaledProgram(program)
+    if scaled.is_empty:
+        return MixedAnswer(Verdict.INFEASIBLE, None)
     name = str(settings.solver) if settings.solver in MI_SOLVERS else "HIGHS"
-    options: dict[str, Any] = {}
+    answer = _solved(name, scaled.program, settings, gap, nodes)
+    if name not in (*_BOUNDS, "HIGHS") and nodes is None and answer.verdict is not None:
+        answer = _confirmed(answer, _solved("HIGHS", scaled.program, settings, gap, None))
+    return scaled.inverted(answer)
+
+
+def _confirmed(answer: MixedAnswer, check: MixedAnswer) -> MixedAnswer:
+    """The claims are those of the check."""
+    return check if check.verdict is not None or answer.v is None else check._replace(v=answer.v)
+
+
+def _solved(
+    name: str, program: MixedProgram, settings: Settings, gap: float, nodes: int | None
+) -> MixedAnswer:
+    options = gap_of(name, gap)
     if name == "HIGHS":
-        options = {"mip_rel_gap": gap, "mip_abs_gap": 0.0}
         options |= _quick(nodes) if nodes else {"mip_feasibility_tolerance": _INTEGRALITY}
     own = settings.solver_options if name == settings.solver else {}
     options = merged(options, time_limit_of(name, settings.deadline.remaining), own)
-    settings.deadline.check()
-    if (program.lower > program.upper).any():
-        return MixedAnswer(Verdict.INFEASIBLE, None)
+    settings.answers[name] += 1
+    return solve_by_highs(program, options) if name == "HIGHS" else _by(name, program, options)
+
+
+def _quick(nodes: int) -> dict[str, Any]:
+    return {"mip_max_nodes": nodes, "mip_allow_restart": False, "mip_pscost_minreliable": 0}
+
+
+def _by(name: str, program: MixedProgram, options: dict[str, Any]) -> MixedAnswer:
     with CVXPY_LOCK:
         v, problem = _written(program)
         data, chain, inverse = problem.get_problem_data(name, solver_opts=options)
@@ -65,26 +76,26 @@ def solve_mixed(
         solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
     except cp.SolverError:
         return MixedAnswer(None, None)
-    settings.answers[name] += 1
-    verdict, stats = _VERDICTS.get(solution.status), solution.attr.get(cp.settings.EXTRA_STATS)
-    if solution.status not in cp.settings.SOLUTION_PRESENT:
+    verdict = _VERDICTS.get(solution.status)
+    if solution.status not in cp.settings.SOLUTION_PRESENT or not math.isfinite(solution.opt_val):
         return MixedAnswer(verdict, None)
-    bound = solution.opt_val if verdict else -math.inf
-    if name == "HIGHS" and program.whole.any():
-        bound = stats.mip_dual_bound
-    found = np.ravel(solution.primal_vars[v.id]) if math.isfinite(solution.opt_val) else None
-    return MixedAnswer(verdict, found, bound)
-
-
-def _quick(nodes: int) -> dict[str, Any]:
-    return {"mip_max_nodes": nodes, "mip_allow_restart": False, "mip_pscost_minreliable": 0}
+    bound = -math.inf
+    if not program.whole.any():
+        bound = solution.opt_val if verdict else bound
+    elif name in _BOUNDS:
+        bound = _BOUNDS[name](solution.attr[cp.settings.EXTRA_STATS])
+    return MixedAnswer(verdict, np.ravel(solution.primal_vars[v.id]), bound)
 
 
 def _written(program: MixedProgram) -> tuple[cp.Variable, cp.Problem]:
     whole = (np.flatnonzero(program.whole),) if program.whole.any() else False
     v = cp.Variable(program.cost.size, bounds=[program.lower, program.upper], integer=whole)
-    constraints = []
-    for rows, relation in ((program.level, cp.Zero), (~program.level, cp.NonNeg)):
+    level, constraints = program.floor == program.ceiling, []
+    for rows, relation, sign, ends in (
+        (level, cp.Zero, -1.0, program.ceiling),
+        (~level & np.isfinite(program.ceiling), cp.NonNeg, -1.0, program.ceiling),
+        (~level & np.isfinite(program.floor), cp.NonNeg, 1.0, program.floor),
+    ):
         if rows.any():
-            constraints.append(relation(-program.matrix[rows] @ v - program.offset[rows]))
+            constraints.append(relation(sign * (program.matrix[rows] @ v - ends[rows])))
     return v, cp.Problem(cp.Minimize(program.cost @ v), constraints)

@@ -1,4 +1,4 @@
-"""The options that each solver is given: for accuracy, and for the time limit."""
+"""The options that each solver is given: for accuracy, for the gap and for the time limit."""
 
 from __future__ import annotations
 
@@ -40,6 +40,17 @@ _TIME_LIMITS: dict[str, Callable[[float], dict[str, Any]]] = {
     "SCIPY": lambda t: {"scipy_options": {"time_limit": t}},
     "XPRESS": lambda t: {"maxtime": -math.ceil(t)},
 }
+# solver -> its options for a relative gap on a mixed-integer program
+_GAPS: dict[str, Callable[[float], dict[str, Any]]] = {
+    "GUROBI": lambda gap: {"MIPGap": gap},
+    "HIGHS": lambda gap: {"mip_rel_gap": gap, "mip_abs_gap": 0.0},
+    "SCIP": lambda gap: {"scip_params": {"limits/gap": gap}},
+    "SCIPY": lambda gap: {"scipy_options": {"mip_rel_gap": gap}},
+}
+
+
+def gap_of(solver: str, gap: float) -> dict[str, Any]:
+    return _GAPS[solver](gap) if solver in _GAPS else {}
 
 
 def time_limit_of(solver: str, seconds: float) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.elementwise import logic
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.matrix_frac import MatrixFrac
@@ -74,6 +75,7 @@ LINEAR: dict[type, Rule] = {
     cp.imag: linear.imaginary_part,
     cp.conj: linear.conjugate,
     cp.one_minus_pos: linear.one_minus,
+    logic.Not: linear.one_minus,
 }
 
 PRODUCTS: dict[type, Rule] = {
@@ -92,6 +94,9 @@ ENTRYWISE: dict[type, Rule] = {
     cp.abs: curved.absolute,
     cp.maximum: curved.maximum,
     cp.minimum: curved.minimum,
+    logic.And: curved.minimum,
+    logic.Or: curved.maximum,
+    logic.Xor: curved.parity,
     Power: curved.power,
     cp.huber: curved.huber,
     cp.exp: of_entries(Exp()),

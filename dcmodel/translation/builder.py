@@ -19,7 +19,8 @@ from dcmodel.linalg.arrays import Array
 from dcmodel.linalg.maps import Pick, touched, triples_from
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Node
-from dcmodel.translation.tree import Expression, post_order
+from dcmodel.translation.signs import Signs
+from dcmodel.translation.tree import Expression
 from dcmodel.translation.values import Known, Refusal, Shape, Value, require_finite, side_by_side
 
 _NONNEGATIVE_KERNELS = (Abs, Exp, Huber, Logistic, Norm2, Pos, Square)
@@ -53,6 +54,7 @@ class Builder:
         self.implied: list[tuple[Expression, Expression]] = []
         self.atom: Expression = None  # the one being lowered
         self.notes: set[str] = set()  # the rules used on it so far
+        self.signs = Signs()
         self._latest: list[Domain] = []  # and its domain
         self._facts = bytearray(n)
         self._starts: list[int] = []
@@ -193,7 +195,7 @@ class Builder:
                 for sign in (1, -1):
                     if (sign * values >= 0).all() and (sign * form.offset >= 0).all():
                         return sign
-        return 0 if value.source is None else _declared_sign(value.source)
+        return 0 if value.source is None else self.signs.of(value.source)
 
     def inside(self, value: Value, kernel: Kernel) -> Inner | None:
         """What `value` is made from, if each entry is affine in one output of a `kernel` node."""
@@ -255,13 +257,3 @@ class Builder:
         for domain in self._latest:
             if not domain.equality:
                 domain.barriers.append(node.outputs)
-
-
-def _declared_sign(expression: Expression) -> int:
-    try:
-        return 1 if expression.is_nonneg() else -1 if expression.is_nonpos() else 0
-    except RecursionError:
-        # CVXPY caches signs, so asking from the leaves upwards keeps its recursion shallow.
-        for part in post_order([expression], lambda e: e.args):
-            signs = part.is_nonneg(), part.is_nonpos()
-        return 1 if signs[0] else -1 if signs[1] else 0

@@ -16,8 +16,8 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 
 from dcmodel.kernels.remainders import LogRemainder, Ramp, Remainder
-from dcmodel.linalg.arrays import dense
 from dcmodel.translation.custom import CustomAtom
+from dcmodel.translation.dcp import sums_of_squares
 from dcmodel.translation.separable import Penalty
 from dcmodel.translation.tree import ByType, Expression, post_order
 
@@ -227,13 +227,7 @@ def _quadratic_form(e: Expression, *args: Pair) -> Pair:
     u, matrix = e.args
     if not (u.is_affine() and matrix.is_constant()):
         raise NoSplit
-    values, vectors = np.linalg.eigh(dense(matrix.value + matrix.value.T) / 2)
-    sides = []
-    for sizes in (values, -values):
-        kept = sizes > _RANK_CUTOFF * np.abs(values).max()
-        root = (vectors[:, kept] * np.sqrt(sizes[kept])).T
-        sides.append(cp.sum_squares(root @ u) if kept.any() else None)
-    return _spread(Pair(*sides), e)
+    return _spread(Pair(*sums_of_squares(e)), e)
 
 
 def _remainder(kernel: Remainder, u: Expression) -> Expression:

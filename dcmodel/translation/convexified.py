@@ -12,6 +12,7 @@ from dcmodel.linalg.maps import as_sparse
 from dcmodel.model.graph import Graph
 from dcmodel.model.jacobian import Jacobian
 from dcmodel.translation.calculus import split_of, summed, total
+from dcmodel.translation.dcp import for_dcp_rules
 from dcmodel.translation.either_or import EitherOr
 from dcmodel.translation.layout import Layout
 from dcmodel.translation.lowering import Lowering
@@ -22,7 +23,7 @@ from dcmodel.translation.tree import Expression
 
 def _terms(translation: Translation) -> list[Expression]:
     """Of the objective as minimised, once equal ones have cancelled."""
-    return [source.whole() for source in translation.summands if source.whole is not None]
+    return [for_dcp_rules(each.whole()) for each in translation.summands if each.whole is not None]
 
 
 def split(translation: Translation) -> tuple[Expression, Expression] | None:
@@ -78,7 +79,7 @@ class _ModelAt:
             raise DCError(
                 f"`{describe(constraint)}` is a discrete choice, which has no convex model."
             )
-        if constraint.is_dcp():
+        if (constraint := for_dcp_rules(constraint)).is_dcp():
             return constraint
         if isinstance(constraint, Equality | Zero):
             return self.tangent(constraint.expr) == 0

@@ -52,6 +52,10 @@ def absolute(b: Builder, e: Expression, u: Value) -> Value:
     return b.absolute(u)
 
 
+def parity(b: Builder, e: Expression, *bits: Value) -> Value:
+    return reduce(lambda u, v: b.absolute(u.minus(v)), (bit.broadcast(e.shape) for bit in bits))
+
+
 def power(b: Builder, e: Expression, u: Value, exponent: Known) -> Value:
     p = float(exponent.factor)
     if p == 0:

@@ -45,6 +45,10 @@ class EitherOr(cp.Constraint):
         return False
 
     @property
+    def dual_value(self) -> None:
+        """A choice has no multiplier."""
+
+    @property
     def residual(self) -> Array | float | None:
         values = [arg.value for arg in self.args]
         if any(value is None for value in values):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -12,13 +13,14 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.diag import diag_vec
 from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.indicator import indicator
 
 from dcmodel.errors import DCError
-from dcmodel.limits import NO_DEADLINE, check_dense
+from dcmodel.limits import NO_DEADLINE, check_dense, check_expansion
 from dcmodel.linalg.arrays import dense
 from dcmodel.translation import linear_atoms
 from dcmodel.translation.atoms import RULES
@@ -30,6 +32,7 @@ from dcmodel.translation.tree import ByType, Expression, inputs, post_order
 from dcmodel.translation.values import Known, Refusal, Value, is_affine
 
 _KEEP_SPARSE = (AddExpression, MulExpression, NegExpression, cp.transpose, cp.conj, index)
+_IMPLICIT = diag_vec  # whose entries are written out only if they are needed
 
 
 @contextmanager
@@ -110,6 +113,8 @@ class Lowering:
         known = [arg for arg in args if isinstance(arg, Known)]
         if args and len(known) == len(args):
             return _folded(e, known)
+        if not isinstance(e, _IMPLICIT):
+            check_expansion(math.prod(e.shape), "an array")
         self.builder.begin(e)
         value = RULES[type(e)](self.builder, e, *args)
         if isinstance(value, Known):

@@ -205,7 +205,12 @@ def unknown_atom(b: Builder, e: Expression, *args: Value) -> Value:
     sign = _convex_sign(is_atom and e.is_atom_convex(), is_atom and e.is_atom_concave())
     free = [i for i, arg in enumerate(args) if not isinstance(arg, Known)]
     stand_ins = [_stand_in(*pair) for pair in zip(e.args, args, strict=True)]
-    atom = e.copy(stand_ins)
+    if any(args[i].is_complex for i in free):
+        raise Refusal("needs a real argument. Use cp.real, cp.imag or cp.abs inside it.")
+    try:
+        atom = e.copy(stand_ins)
+    except _FAILURES as error:
+        raise Refusal(f"has no rule, and CVXPY cannot evaluate it alone: {error}") from None
     conic = (
         type(e) in CANON_METHODS or type(e).graph_implementation is not Atom.graph_implementation
     )

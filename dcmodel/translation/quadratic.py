@@ -8,13 +8,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import nsd_wrap, psd_wrap
-from scipy.sparse.linalg import splu
 
 from dcmodel.kernels.kernel import Trend
 from dcmodel.kernels.multivariate import QuadraticForm
-from dcmodel.limits import MAX_EXPANSION
 from dcmodel.linalg.arrays import Array, Sparse, dense, generic_vector, largest
-from dcmodel.linalg.factors import is_positive_definite, narrow_order
+from dcmodel.linalg.factors import is_positive_definite, is_sparse_definite
 from dcmodel.linalg.matrices import Matrix
 from dcmodel.translation.builder import Builder
 from dcmodel.translation.products import squares
@@ -27,23 +25,7 @@ _SMALL_SIDE = 300
 _DECLARED = {psd_wrap: 1.0, nsd_wrap: -1.0}
 # A form is the sum of its signed pieces. A piece is a kernel, or the weights of squared entries.
 Piece = tuple[float, QuadraticForm | Array]
-_MOST_FILL = MAX_EXPANSION / 5
 _ASYMMETRY = 1e-14  # that is put down to rounding
-
-
-def _sparse_is_definite(array: Sparse) -> bool:
-    """False also when the factor that would settle it is too large."""
-    if (2 * array.diagonal() >= abs(array).sum(axis=1)).all():
-        return True
-    order, envelope = narrow_order(array)
-    if envelope > _MOST_FILL:
-        return False
-    banded = array.tocsr()[order][:, order].tocsc()
-    try:
-        factor = splu(banded, permc_spec="NATURAL", diag_pivot_thresh=0.0)
-    except RuntimeError:
-        return False
-    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())
 
 
 def _is_semidefinite(array: Sparse, sign: float) -> bool:
@@ -55,7 +37,7 @@ def _is_semidefinite(array: Sparse, sign: float) -> bool:
     scaling = sp.diags_array(np.maximum(diagonal, slack) ** -0.5)
     scaled = sign * (scaling @ array @ scaling)
     if sp.issparse(array) and side > _SMALL_SIDE:
-        return _sparse_is_definite(scaled + _ROUNDING * sp.eye_array(side))
+        return is_sparse_definite(scaled + _ROUNDING * sp.eye_array(side))
     return is_positive_definite(dense(scaled) + _ROUNDING * np.eye(side))
 
 
@@ -135,4 +117,6 @@ def quadratic_form(b: Builder, e: Expression, u: Value, p: Value) -> Value:
         return in_two_parts(values[0], values[1], expression, "negative part")
     if isinstance(pieces[0][1], QuadraticForm) and not pieces[0][1].convex:
         b.notes.add("indefinite quadratic form")
+    else:
+        b.signs.declare(e, int(pieces[0][0]))
     return values[0]
