@@ -8,9 +8,10 @@ from typing import Any
 
 from dcmodel.linalg.scaling import unit_near
 
+MOST_VALUE = 1e15  # in its own unit. SCIP calls more than that huge, and 1e20 infinite.
 _LEAST, _MOST = 2.0**-20, 2.0**27  # SCIP takes a coefficient under 1e-9 for zero
 _NEGLIGIBLE = 1e-9  # the most that a term may add to its row, and be lost
-_NOISE = 1e-14  # a coefficient this far below the largest is left over from rounding
+_NOISE = 1e-14  # on a term with no bound, this share of the largest is put down to rounding
 
 
 class OutOfRange(Exception):
@@ -30,13 +31,13 @@ def terms_of(expr: Any, reaches: Mapping[str, float]) -> Iterator[tuple[float, f
         for size, reach in terms_of(expr.children[0], reaches):
             yield abs(expr.constant) * size, reach
     elif kind == "ProdExpr":
-        yield abs(expr.constant) * math.prod(map(largest_of, expr.children)), math.inf
+        yield abs(expr.constant) * math.prod(map(largest_of, expr.children)), MOST_VALUE
     elif kind == "VarExpr":
         yield 1.0, reaches.get(expr.children[0].name, math.inf)
     elif kind == "PowExpr":
-        yield largest_of(expr.children[0]) ** expr.expo, math.inf
+        yield largest_of(expr.children[0]) ** expr.expo, MOST_VALUE
     elif kind != "Constant":
-        yield 1.0, math.inf
+        yield 1.0, MOST_VALUE
 
 
 def largest_of(expr: Any) -> float:
@@ -49,7 +50,9 @@ def row_unit(expr: Any, reaches: Mapping[str, float], most: float = math.inf) ->
         return 1.0
     largest = max(size for size, _ in terms)
     lost = _NEGLIGIBLE * min(largest, 1.0)
-    counted = (s for s, reach in terms if s * reach > lost and s > _NOISE * largest)
+    counted = (
+        s for s, far in terms if (s * far > lost if far < math.inf else s > _NOISE * largest)
+    )
     least = min(counted, default=largest)
     unit = float(unit_near(min(max(least, 1.0), largest, least / _LEAST, most)))
     if largest > _MOST * unit:

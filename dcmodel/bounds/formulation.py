@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.bounds.coefficients import OutOfRange, largest_of
-from dcmodel.bounds.number_range import MOST_VALUE, values_that_matter
+from dcmodel.bounds.coefficients import MOST_VALUE, OutOfRange, largest_of
+from dcmodel.bounds.number_range import values_that_matter
 from dcmodel.bounds.table import TABLE
 from dcmodel.bounds.writer import MOST_BIG_M, Need, Number, Writer, is_linear, widened
 from dcmodel.discrete.space import Space
@@ -98,6 +98,9 @@ class Formulation:
             u if u.size <= _MOST_INLINED else w.named(u, Need(*need))
             for u, need in zip(self._rows(node.arg), needs, strict=True)
         ]
+        for u in args if (kernel.degree or 0) <= 0 else ():  # which cannot take any unit
+            if (reach := max(-u.low, u.high)) < math.inf:
+                _check_size(reach, u.pole_unit if kernel.barrier or kernel.degree == 0 else 1.0)
         for row, entry in enumerate(range(node.start, node.outputs.stop)):
             self._deadline.check()
             run = args[row * node.width : (row + 1) * node.width]
@@ -108,12 +111,7 @@ class Formulation:
             if isinstance(kernel, Exp):
                 self._exponents[entry] = run[0]
             else:
-                self._check_size(entry, largest_of(expr))
-
-    def _check_size(self, entry: int, unit: float) -> None:
-        if (greatest := self._greatest[entry]) > MOST_VALUE * unit:
-            size = f"{greatest:.0e}" if greatest < math.inf else "any size"
-            raise OutOfRange(f"the value of an atom may reach {size}")
+                _check_size(self._greatest[entry], largest_of(expr))
 
     def _rows(self, form: Form) -> list[Number]:
         matrix, found = as_sparse(form.linear, self._model.graph.size), []
@@ -142,7 +140,7 @@ class Formulation:
         for place in own:
             (col, value), exponential = entries[place], numbers[entries[place][0]]
             size = min(max(others / abs(value), exponential.low, 1.0), exponential.high)
-            self._check_size(col, unit := float(unit_near(size)))
+            _check_size(self._greatest[col], unit := float(unit_near(size)))
             if unit != 1:
                 exponent = exponents[col].expr - math.log(unit)
                 terms[place] = value * unit * self.writer.scip.exp(exponent)
@@ -192,6 +190,12 @@ class Formulation:
         for limit in space.limits:
             for places in space.zero_pieces(limit).tolist():
                 w.require(w.sum(chosen[i] for i in places if i >= 0) >= len(places) - limit.most)
+
+
+def _check_size(greatest: float, unit: float) -> None:
+    if greatest > MOST_VALUE * unit:
+        size = f"{greatest:.0e}" if greatest < math.inf else "any size"
+        raise OutOfRange(f"a term may reach {size}")
 
 
 def _keep_in_one(

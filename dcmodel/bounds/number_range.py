@@ -24,7 +24,6 @@ from dcmodel.settings import Settings
 from dcmodel.subproblems.feasibility import proved_infeasible
 
 _NEAR = 5e-9  # SCIP keeps logarithms and negative powers 1e-9 away from zero
-MOST_VALUE = 1e15  # in its own unit. SCIP calls more than that huge, and 1e20 infinite.
 
 
 def may_gain_at_a_pole(model: Model, ranges: Interval, settings: Settings) -> bool:
@@ -60,23 +59,22 @@ def _poles(
 
 
 def values_that_matter(model: Model, ranges: Interval) -> Array:
-    """For each entry of z, the largest size at which a point may still be the best.
+    """For each entry of z, the largest size that SCIP must be able to follow it to.
 
-    A term that only costs, and goes straight into rows, rules out its own huge values. A term of
-    low degree with no bound is trusted, since its variables would have to be huge too.
+    Two kinds of term need no bound. One only costs and goes straight into rows, so its huge values
+    would need another huge term. The other is of low degree, so they would need huge variables.
     """
-    costs, gains = pressures(model)
-    feeds = np.zeros(model.graph.size)
+    sizes, (costs, gains) = np.maximum(-ranges[0], ranges[1]), pressures(model)
+    reads = np.zeros(model.graph.size)
     for node in model.graph.nodes:
-        node.arg.linear.add_squares(feeds, 1.0)
-    sizes = np.maximum(
-        np.where(gains | (feeds > 0), ranges[1], 0.0),
-        np.where(costs | (feeds > 0), -ranges[0], 0.0),
-    )
+        node.arg.linear.add_squares(reads, 1.0)
+    pays = gains & (ranges[1] == np.inf) | costs & (ranges[0] == -np.inf)
     for node in model.graph.nodes:
-        if not _is_exponential(node.kernel):
-            steep = _is_steep(node) & (feeds[node.outputs] > 0)
-            sizes[node.outputs][np.isinf(sizes[node.outputs]) & ~steep] = 0.0
+        feeds, own = reads[node.outputs] > 0, sizes[node.outputs]
+        steep = (
+            feeds | pays[node.outputs] if _is_exponential(node.kernel) else feeds & _is_steep(node)
+        )
+        own[np.isinf(own) & ~steep] = 0.0
     return sizes
 
 

@@ -29,9 +29,15 @@ def whole(w: Writer, u: Number) -> Any:
     return w.scip.scip.buildGenExprObj(u.expr)
 
 
+def _power_of(w: Writer, u: Number, p: float) -> Any:
+    """SCIP drops a branch whose point lies outside a root's domain, if only by rounding."""
+    base = whole(w, u)
+    return (abs(base) if p > 0 and p % 1 and u.low < _CLEARANCE else base) ** p
+
+
 def _raised(w: Writer, u: Number, p: float) -> Any:
     unit = u.pole_unit if p < 0 else u.unit
-    return _times(unit**p, whole(w, u.times(1 / unit)) ** p)
+    return _times(unit**p, _power_of(w, u.times(1 / unit), p))
 
 
 def _times(factor: float, expr: Any) -> Any:
@@ -146,7 +152,7 @@ def p_norm(w: Writer, kernel: norms.PNorm, u: Run, need: Need) -> Any:
     p, sizes = kernel.p, [w.absolute(each, need) for each in u] if kernel.p > 1 else u
     unit = max(each.unit for each in sizes)
     if abs(p) <= _MILD_POWER and (p > 0 or min(each.low for each in u) > _APART * unit):
-        total = w.sum(whole(w, each.times(1 / unit)) ** p for each in sizes)
+        total = w.sum(_power_of(w, each.times(1 / unit), p) for each in sizes)
         return kernel.sign * unit * total ** (1 / p)
     return kernel.sign * _norm_by_ratios(w, kernel, [w.linear(each) for each in sizes], unit)
 
@@ -159,7 +165,7 @@ def _norm_by_ratios(w: Writer, kernel: norms.PNorm, sizes: Run, unit: float) -> 
     norm, ratios = w.variable(at, low, high, like=unit), []
     for each in sizes:
         less, more = (each, norm) if kernel.p > 0 else (norm, each)
-        ratios.append(w.plain_variable(less.at / more.at if more.at else math.nan, 0.0, 1.0).expr)
-        w.tie(less.expr, ratios[-1] * more.expr, EXACT)
-    w.tie(w.sum(w.scip.scip.buildGenExprObj(r) ** abs(kernel.p) for r in ratios), 1.0, EXACT)
+        ratios.append(w.plain_variable(less.at / more.at if more.at else math.nan, 0.0, 1.0))
+        w.tie(less.expr, ratios[-1].expr * more.expr, EXACT)
+    w.tie(w.sum(_power_of(w, ratio, abs(kernel.p)) for ratio in ratios), 1.0, EXACT)
     return norm.expr

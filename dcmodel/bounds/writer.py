@@ -29,8 +29,8 @@ class Number(NamedTuple):
 
     @property
     def unit(self) -> float:
-        """Its usual size, as a power of two."""
-        return _unit(self.at, self.low, self.high, largest_of(self.expr))
+        """The size of its terms when SCIP's variables are near one, as a power of two."""
+        return _unit(0.0, self.low, self.high, largest_of(self.expr))
 
     @property
     def pole_unit(self) -> float:

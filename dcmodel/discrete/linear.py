@@ -25,6 +25,7 @@ _REACH = 10.0  # sizes that a variable with no bound may move, where the program
 _INSIDE = 1e-3  # how far from its bounds, as a share of its size, a variable has its planes taken
 _ELASTIC = 1e3  # the price of breaking a row that has a plane in it, over the objective's size
 _ROUNDING, _STEEPEST = 1e-9, 1e12  # of a bound that is whole, and the slope of a usable plane
+_ROOM = 1e-3  # between an implied bound and the one that is used, as a share of the range
 _MOST_CUTS = 30  # points whose planes are kept
 
 
@@ -121,7 +122,9 @@ class Linearisation:
         v, sizes = self._inside(x)
         lower, upper = self._lower.copy(), self._upper.copy()
         lower[: x.size], upper[: x.size] = self._implied
-        if not self.is_exact:
+        if self.is_exact:
+            lower, upper = self._loosened(lower, upper)
+        else:
             lower = np.where(np.isfinite(lower), lower, np.minimum(v, upper) - _REACH * sizes)
             upper = np.where(np.isfinite(upper), upper, np.maximum(v, lower) + _REACH * sizes)
         far = np.full(program.matrix.shape[1] - program.n, np.inf)
@@ -152,6 +155,15 @@ class Linearisation:
                 distance, constant = self._distance(rows, pattern)
                 rows.add(-distance[None], 1 - constant)
         return rows.program(cost)
+
+    def _loosened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """HiGHS's presolve can go wrong on a bound that a row implies but for rounding."""
+        ends = np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)
+        room = _ROOM * np.nan_to_num(upper - lower, posinf=0.0) + _ROOM**2 * np.abs(ends).max(
+            axis=0
+        )
+        room[self._space.columns[self._space.whole]] = 0.0
+        return np.fmax(lower - room, self._lower), np.fmin(upper + room, self._upper)
 
     def _add_switches(self, rows: _Rows) -> None:
         """One for each interval of a variable that has several."""

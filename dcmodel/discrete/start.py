@@ -57,7 +57,7 @@ class DiscreteStart:
         self._rng = np.random.default_rng(zlib.crc32(attempt.start.tobytes()))
         self._x, self._bound = space.lifted(attempt.start), -math.inf
         self._ending: Ending | None = None
-        self._is_linear = False
+        self._is_linear, self._rounding = False, 0.0
         self._walk = self._walk_on(space.relaxed.model)
 
     def _walk_on(self, model: Model) -> Walk:
@@ -134,7 +134,7 @@ class DiscreteStart:
             return False
         self._is_linear = True
         with self._journal.running("mixed-integer solve"):
-            program = linear.at(self._x, [], None, False, 0.0)
+            program = linear.at(self._x, [], None, False, 0.0)._replace(constant=linear.constant)
             answer = solve_mixed(program, self._settings, self._gap or self._settings.tol / 10)
             runs_away = answer.verdict is Verdict.UNBOUNDED
             if runs_away:
@@ -144,7 +144,7 @@ class DiscreteStart:
         elif runs_away and answer.v is not None:
             self._ending = Ending.UNBOUNDED
         elif answer.v is not None:
-            self._bound = answer.bound + linear.constant
+            self._bound, self._rounding = answer.bound, answer.rounding
             # The point is kept even if time has just run out.
             late = replace(self._settings, deadline=self._settings.deadline.with_grace(_GRACE))
             walk.settings = late
@@ -202,14 +202,11 @@ class DiscreteStart:
     def _is_proved(self, value: float, x: Array) -> bool:
         if not (math.isfinite(value) and math.isfinite(self._bound)):
             return False
-        model = self._space.relaxed.model
-        point = model.graph.at(x)
+        model, excess = self._space.relaxed.model, value - self._bound - 2 * self._rounding
         if self._gap is not None:
-            return value - self._bound <= self._gap * max(cost_unit(model, x), abs(value))
-        return (
-            value - self._bound
-            <= self._settings.tol * value_scale(model, point, Sizes(model, point)).least
-        )
+            return excess <= self._gap * max(cost_unit(model, x), abs(value))
+        point = model.graph.at(x)
+        return excess <= self._settings.tol * value_scale(model, point, Sizes(model, point)).least
 
     def _finish(self) -> None:
         """Give the best pattern every stage that a continuous model gets."""

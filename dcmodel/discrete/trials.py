@@ -19,7 +19,7 @@ from dcmodel.linalg.maps import Pick
 from dcmodel.model.edits import Restriction
 from dcmodel.model.forms import Form
 from dcmodel.model.model import Model, Rows
-from dcmodel.model.violation import broken_exactly, relative_violations
+from dcmodel.model.violation import broken_exactly, infeasibility, relative_violations
 from dcmodel.settings import Settings
 from dcmodel.solving.attempt import Attempt, Step
 from dcmodel.solving.convergence import METHOD, SOLVE_WHOLE
@@ -106,18 +106,22 @@ class Trials:
         errors = relative_violations(model, point := model.graph.at(x))
         holds = errors[decided].max(initial=0.0) <= _CONSTANT_ROUNDING * tol
         holds = holds and not broken_exactly(model, point, decided).any()
+        own_error = 0.0  # among the free variables, where no large fixed term excuses anything
         if holds and free.any() and math.isfinite(restriction.model.constant):
             own = (np.cumsum(free) - 1)[columns[spans]]
             inner = bounded(restriction.model, own, pattern.low[spans], pattern.high[spans])
             run = solved(Decomposition(inner), x[free], settings, stages)
+            if run is None:
+                own_error = infeasibility(inner, inner.graph.at(x[free]))
         if run is not None:
+            own_error = run.certificate.infeasibility
             x[free] = run.x
             x[columns] = np.clip(x[columns], *pattern)
             errors = relative_violations(model, model.graph.at(x))
             if (found := run.multipliers) is not None:
                 count = restriction.model.inequalities.size
                 multipliers[restriction.rows] = np.append(found.inequality[:count], found.equality)
-        violation = max(errors.max(initial=0.0), run.certificate.infeasibility if run else 0.0)
+        violation = max(errors.max(initial=0.0), own_error)
         value = model.value(x) if holds and violation <= tol else math.inf
         if run is not None and (run.ending in (Ending.UNBOUNDED, Ending.DIVERGED) or run.drifted):
             value = -math.inf

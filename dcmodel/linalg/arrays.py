@@ -16,6 +16,7 @@ Sparse: TypeAlias = Any
 Step: TypeAlias = Any  # one step size, or one per coordinate
 
 EPSILON = float(np.finfo(float).eps)
+EXACTLY_WHOLE = 2.0**52  # up to here, whole numbers add up with no rounding
 TINY = 1e-300
 _LONG = 10_000
 _MANY_ROWS, _SHORT_ROW = 500, 24

@@ -22,10 +22,10 @@ def unit_near(sizes: Array | float) -> Array:
     return 2.0 ** np.where(np.abs(powers) > _ORDINARY, powers, 0.0)
 
 
-def origin_of(lower: Array | float, upper: Array | float) -> Array:
+def origin_of(lower: Array | float, upper: Array | float, widths: float = _FAR) -> Array:
     """The end nearest zero of each interval that is narrow and far away, and zero otherwise."""
     nearest = np.clip(0.0, lower, upper)
-    return np.where(np.abs(nearest) > _FAR * (upper - lower), nearest, 0.0)
+    return np.where(np.abs(nearest) > widths * (upper - lower), nearest, 0.0)
 
 
 def column_units(matrix: Sparse, free: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.linalg.arrays import TINY, Array
+from dcmodel.linalg.arrays import EXACTLY_WHOLE, TINY, Array
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.graph import Point
 from dcmodel.model.intervals import is_too_large
@@ -13,7 +13,6 @@ from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
 
 _DATA_ROUNDING, _SUM_ROUNDING = 1e-9, 2e-15  # shares of a row's size
 _STEP_SHARE = 1e-6  # of a row's least coefficient
-_EXACTLY_WHOLE = 2.0**52
 
 
 def violations(model: Model, point: Point) -> Array:
@@ -85,4 +84,4 @@ def broken_exactly(model: Model, point: Point, rows: Array) -> Array:
     np.minimum.at(steps, owners, np.abs(values))
     allowed = np.minimum(_DATA_ROUNDING * sizes, _STEP_SHARE * steps + _SUM_ROUNDING * sizes)
     fractions = np.bincount(owners, terms % 1, form.size) + form.offset % 1
-    return amounts > np.where((fractions == 0) & (sizes < _EXACTLY_WHOLE), 0.0, allowed)
+    return amounts > np.where((fractions == 0) & (sizes < EXACTLY_WHOLE), 0.0, allowed)

@@ -44,13 +44,14 @@ def solve_by_highs(program: MixedProgram, options: Mapping[str, Any]) -> MixedAn
         bound = figures.objective_function_value if verdict is Verdict.SOLVED else bound
     elif verdict is Verdict.SOLVED or ending in _LIMITS:
         bound = figures.mip_dual_bound
-    return MixedAnswer(verdict, v, bound, interrupted)
+    return MixedAnswer(verdict, v, bound - program.constant, interrupted)
 
 
 def _written(program: MixedProgram) -> Any:
     lp, matrix = highspy.HighsLp(), program.matrix.tocsc()
     lp.num_row_, lp.num_col_ = matrix.shape
     lp.col_cost_, lp.col_lower_, lp.col_upper_ = program.cost, program.lower, program.upper
+    lp.offset_ = program.constant  # which the relative gap depends on
     lp.row_lower_, lp.row_upper_ = program.floor, program.ceiling
     lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
     lp.a_matrix_.value_ = matrix.data

@@ -18,6 +18,7 @@ from dcmodel.subproblems.solver_options import gap_of, merged, time_limit_of
 from dcmodel.subproblems.templates import CVXPY_LOCK
 
 _INTEGRALITY = 1e-8  # a looser one lets a large coefficient leak
+_CHECKING_NODES = 100
 _VERDICTS = {
     cp.OPTIMAL: Verdict.SOLVED,
     cp.INFEASIBLE: Verdict.INFEASIBLE,
@@ -41,9 +42,11 @@ def solve_mixed(
     if scaled.is_empty:
         return MixedAnswer(Verdict.INFEASIBLE, None)
     name = str(settings.solver) if settings.solver in MI_SOLVERS else "HIGHS"
-    answer = _solved(name, scaled.program, settings, gap, nodes)
+    # A user's gap is relative to the whole value. Otherwise a constant must excuse nothing.
+    program = scaled.program if settings.gap else scaled.program._replace(constant=0.0)
+    answer = _solved(name, program, settings, gap, nodes)
     if name not in (*_BOUNDS, "HIGHS") and nodes is None and answer.verdict is not None:
-        answer = _confirmed(answer, _solved("HIGHS", scaled.program, settings, gap, None))
+        answer = _confirmed(answer, _solved("HIGHS", program, settings, gap, None))
     return scaled.inverted(answer)
 
 
@@ -61,7 +64,15 @@ def _solved(
     own = settings.solver_options if name == settings.solver else {}
     options = merged(options, time_limit_of(name, settings.deadline.remaining), own)
     settings.answers[name] += 1
-    return solve_by_highs(program, options) if name == "HIGHS" else _by(name, program, options)
+    if name != "HIGHS":
+        return _by(name, program, options)
+    answer = solve_by_highs(program, options)
+    if answer.verdict is Verdict.INFEASIBLE and nodes is None:
+        # Its presolve can say so wrongly, where a bound and a row all but coincide.
+        options |= {"presolve": "off", **time_limit_of(name, settings.deadline.remaining)}
+        check = solve_by_highs(program, options | _quick(_CHECKING_NODES))
+        return answer if check.v is None else check
+    return answer
 
 
 def _quick(nodes: int) -> dict[str, Any]:

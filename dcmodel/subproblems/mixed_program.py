@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.linalg.arrays import Array, Sparse
+from dcmodel.linalg.arrays import EXACTLY_WHOLE, Array, Sparse
 from dcmodel.linalg.scaling import column_units, origin_of, row_units, unit_near
 from dcmodel.subproblems.program import Verdict
 
@@ -16,11 +16,12 @@ from dcmodel.subproblems.program import Verdict
 _LEAST_ENTRY, _LEAST_COST = 1e-8, 1e-6
 _SMALL_COST, _MOST_COST = 2.0**-3, 2.0**30  # where the least cost is put, if the largest allows
 _MOST_BOUND = 1e15
+_SUM_ROUNDING, _UNSEEN = 5e-16, 1e-10  # of a sum, and an error well inside the solver's tolerance
 _BOUND_ROUNDING = 1e-9  # relative; by this much a lower bound may pass an upper one
 
 
 class MixedProgram(NamedTuple):
-    """Minimise cost @ v, with matrix @ v between `floor` and `ceiling`."""
+    """Minimise cost @ v + constant, with matrix @ v between `floor` and `ceiling`."""
 
     cost: Array
     matrix: Sparse
@@ -29,6 +30,7 @@ class MixedProgram(NamedTuple):
     lower: Array
     upper: Array
     whole: Array
+    constant: float = 0.0
 
 
 class MixedAnswer(NamedTuple):
@@ -39,6 +41,7 @@ class MixedAnswer(NamedTuple):
     bound: float = -math.inf
     interrupted: bool = False
     doubted: bool = False  # the numbers were too far apart for a claim
+    rounding: float = 0.0  # in any value of the cost; the bound has been lowered by it
 
 
 class ScaledProgram:
@@ -53,9 +56,10 @@ class ScaledProgram:
         crossed = (lower > upper) & (lower - upper <= _BOUND_ROUNDING * np.abs(lower))
         upper = np.where(crossed & ~given.whole, lower, upper)
         self.is_empty = bool((lower > upper).any())
-        self._origin = origin = origin_of(lower, upper)
+        self._origin = origin = origin_of(lower, upper, widths=1.0)
         moved = given.matrix @ origin
-        floor, ceiling = given.floor - moved, given.ceiling - moved
+        rounding = _cancellation(given.matrix, origin)
+        floor, ceiling = given.floor - moved - rounding, given.ceiling - moved + rounding
         lower, upper = lower - origin, upper - origin
         self._units = units = _units(given, ceiling, lower, upper)
         lower, upper = lower / units, upper / units
@@ -67,10 +71,11 @@ class ScaledProgram:
         floor, ceiling = (floor - fixed) / rows - high, (ceiling - fixed) / rows - low
 
         cost = given.cost * units
+        self._rounding = float(_cancellation(sp.csr_array(given.cost[None]), origin)[0])
         self._cost_unit = _cost_unit(cost[lower < upper])
         small = (np.abs(cost) < _LEAST_COST * self._cost_unit) & (cost != 0) | (lower == upper)
         least = cost[small] @ np.where(cost > 0, lower, upper)[small]
-        self._constant = float(given.cost @ origin + least)
+        self._constant = float(given.constant + given.cost @ origin + least)
 
         ends = floor, ceiling, lower, upper
         huge = [np.isfinite(end) & (np.abs(end) > _MOST_BOUND) for end in ends]
@@ -80,16 +85,28 @@ class ScaledProgram:
             for far, end, side in zip(huge, ends, (-1, 1, -1, 1), strict=True)
         )
         cost = np.where(small, 0.0, cost / self._cost_unit)
-        self.program = MixedProgram(cost, matrix, floor, ceiling, lower, upper, given.whole)
+        constant = self._constant / self._cost_unit if math.isfinite(self._constant) else 0.0
+        self.program = MixedProgram(
+            cost, matrix, floor, ceiling, lower, upper, given.whole, constant
+        )
 
     def inverted(self, answer: MixedAnswer) -> MixedAnswer:
-        """An answer to `program`, as one to the given program."""
+        """An answer to `program`, whose bound leaves out the constant, as one to the given program."""
         v = None if answer.v is None else self._origin + self._units * answer.v
-        answer = answer._replace(v=v, bound=self._cost_unit * answer.bound + self._constant)
+        bound = self._cost_unit * answer.bound + self._constant - self._rounding
+        answer = answer._replace(v=v, bound=bound, rounding=self._rounding)
         if self._constant == -math.inf or (self._is_looser and answer.verdict is Verdict.UNBOUNDED):
             kept = answer.verdict if answer.verdict is Verdict.INFEASIBLE else None
             return answer._replace(verdict=kept, bound=-math.inf, doubted=kept is None)
         return answer
+
+
+def _cancellation(matrix: Sparse, origin: Array) -> Array:
+    """How far each row's constant may be out, where it cancels terms as large as these."""
+    terms = abs(matrix) @ np.abs(origin)
+    fractions = abs(matrix - matrix.rint()) @ np.abs(origin) + abs(matrix) @ (origin % 1)
+    errors = np.where((fractions == 0) & (terms < EXACTLY_WHOLE), 0.0, _SUM_ROUNDING * terms)
+    return np.where(errors > _UNSEEN * row_units(matrix), errors, 0.0)
 
 
 def _units(given: MixedProgram, ceiling: Array, lower: Array, upper: Array) -> Array:
