@@ -144,7 +144,13 @@ class Compiled:
             monitor.going_on_from(records, time.perf_counter() - began)
             proof = Proof(self._landscape, settings, monitor, name_of, branching)
             with np.errstate(all="ignore"):
-                return proof.after(outcome), monitor.records, starts
+                last = proof.after(outcome)
+        if not (proof.gave_up and outcome.run.ending is Ending.TIME):
+            return last, monitor.records, starts
+        # The time that was set aside for the proof is the local solve's after all.
+        again, records, starts = self._locally(method, options, settings, previous)
+        reasons = tuple(note for note in last.notes if note not in outcome.notes)
+        return replace(again, notes=again.notes + reasons), records, starts
 
     def _may_branch(self, settings: Settings) -> bool:
         """Whether a proof may need SCIP. Raises DCError if it does, and cannot have it."""

@@ -89,7 +89,7 @@ class Proof:
         assert settings.gap is not None
         self._landscape, self._problem, self._name_of = landscape, landscape.problem, name_of
         self._settings, self._monitor, self._gap = settings, monitor, settings.gap
-        self._branching = branching
+        self._branching, self.gave_up = branching, False
         self._space = Space(self._problem, spellings(self._problem))
 
     def after(self, local: Outcome) -> Outcome:
@@ -110,6 +110,7 @@ class Proof:
             self._notes.append(Note(Event.OUT_OF_RANGE, (str(reason),)))
         except KeyboardInterrupt:
             ending = Ending.INTERRUPTED
+        self.gave_up = ending is Ending.FAILED and self._best is local.run
         stages = local.stages + self._monitor.journal.stages(False)
         return replace(self._outcome(local, ending), notes=tuple(self._notes), stages=stages)
 

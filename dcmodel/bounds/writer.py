@@ -15,6 +15,7 @@ from dcmodel.bounds.coefficients import largest_of, row_unit
 from dcmodel.linalg.scaling import origin_of, unit_near
 
 _HUGE, _MARGIN = 1e12, 1e-9  # a larger bound is left out, and others give way by this share
+_MODEST = 2.0**13  # a stand-in up to this size keeps its unit, and so SCIP's full accuracy
 MOST_BIG_M = 1e6  # beyond it, SCIP's tolerance on a switch would let too much through
 
 
@@ -98,6 +99,7 @@ class Writer:
         origin = float(origin_of(low, high))
         at, low, high = at - origin, low - origin, high - origin
         unit = _unit(at, low, high, like)
+        unit = 1.0 if 1 < unit <= _MODEST else unit
         return self.plain_variable(at / unit, low / unit, high / unit).times(unit, origin)
 
     def switch(self, on: object) -> Any:

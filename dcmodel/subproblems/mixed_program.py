@@ -91,7 +91,7 @@ class ScaledProgram:
         )
 
     def inverted(self, answer: MixedAnswer) -> MixedAnswer:
-        """An answer to `program`, whose bound leaves out the constant, as one to the given program."""
+        """For the given program, from an answer whose bound leaves out `program.constant`."""
         v = None if answer.v is None else self._origin + self._units * answer.v
         bound = self._cost_unit * answer.bound + self._constant - self._rounding
         answer = answer._replace(v=v, bound=bound, rounding=self._rounding)
