@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcmodel.bounds.coefficients import MOST_VALUE, OutOfRange, largest_of
 from dcmodel.bounds.number_range import values_that_matter
@@ -17,17 +18,19 @@ from dcmodel.kernels.multivariate import QuadraticForm
 from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array
 from dcmodel.linalg.maps import as_sparse
-from dcmodel.linalg.scaling import origin_of, unit_near
+from dcmodel.linalg.scaling import column_units, origin_of, unit_near
 from dcmodel.model.box_rows import box_rows
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Node
 from dcmodel.model.intervals import Interval, form_range
+from dcmodel.model.model import Model
 from dcmodel.model.pressure import on_arguments, pressures
 from dcmodel.model.sizes import variable_sizes
 
 _MOST_INLINED = 100  # terms in an argument; a longer one gets a variable
 _CANCELLED = 1e-12  # what is left of a coefficient where two quadratic forms cancel
 _NEARLY_WHOLE = 1e-6
+_MISPLACED = 2.0**10
 
 
 class Formulation:
@@ -80,8 +83,7 @@ class Formulation:
         kinds = np.where(whole, np.where((low == 0) & (high == 1), "B", "I"), "C")
         self._origin = origin = origin_of(low, high)
         reach = np.fmax(origin - low, high - origin)
-        sizes = np.fmin(variable_sizes(self._model, x, floor=1.0), reach)
-        self._units = units = np.where(whole, 1.0, unit_near(sizes))
+        self._units = units = _units(self._model, x, reach, whole)
         scaled = (*((each - origin) / units for each in (x, low, high)), kinds)
         own = [
             self.writer.plain_variable(*each)
@@ -190,6 +192,20 @@ class Formulation:
         for limit in space.limits:
             for places in space.zero_pieces(limit).tolist():
                 w.require(w.sum(chosen[i] for i in places if i >= 0) >= len(places) - limit.most)
+
+
+def _units(model: Model, x: Array, reach: Array, whole: Array) -> Array:
+    """Each variable's own size, unless the rows and its range put it in quite another place."""
+    sizes, width = np.fmin(variable_sizes(model, x, floor=1.0), reach), model.graph.size
+    rows = as_sparse(Form.stack([model.all_rows, model.objective]).linear, width)
+    anchors = np.append(np.abs(x), reach)
+    anchors[~np.isfinite(anchors)] = 0.0
+    own = sp.vstack([sp.eye_array(model.n, width)] * 2)
+    pattern = sp.block_array([[rows, None], [own, sp.csr_array(anchors[:, None])]])
+    free = np.r_[~whole, np.ones(width - model.n, dtype=bool), False]
+    fitted = np.fmin(column_units(pattern, free)[: model.n], reach)
+    misplaced = np.isfinite(reach) & (fitted > _MISPLACED * sizes)
+    return np.where(whole, 1.0, unit_near(np.where(misplaced, fitted, sizes)))
 
 
 def _check_size(greatest: float, unit: float) -> None:

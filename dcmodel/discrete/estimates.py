@@ -99,9 +99,12 @@ class Estimates:
         n = self._model.n
         if self._keeps_hessian and n <= _MOST_FREE + _MOST_HELD:
             if self._hessian is None:
-                self._hessian = point.hessian_product(adjoint, np.eye(n))
+                self._hessian = self._products(point, adjoint, np.arange(n))
             return self._hessian.take(columns, axis=0).take(columns, axis=1)
-        hessian = np.empty((columns.size, columns.size))
+        return self._products(point, adjoint, columns)
+
+    def _products(self, point: Point, adjoint: Array, columns: Array) -> Array:
+        n, hessian = self._model.n, np.empty((columns.size, columns.size))
         step = max(_MOST_PRODUCTS // self._model.graph.size, 1)
         for first in range(0, columns.size, step):
             some = columns[first : first + step]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -77,14 +79,14 @@ def _keys(owners: Array, values: Array) -> Array:
 def disjoint_batches(groups: Sequence[Array], size: int) -> list[list[int]]:
     """The places of the groups, in few batches within which no two groups share a member."""
     batches: list[list[int]] = []
-    taken: list[set[int]] = [set() for _ in range(size)] if len(groups) > 1 else []
+    taken = [0] * size  # for each member, a bit for each batch that has it
     for place, group in enumerate(groups):
-        members = [taken[member] for member in group.tolist()] if taken else []
-        barred = set[int]().union(*members)
-        batch = next(number for number in range(len(barred) + 1) if number not in barred)
-        if batch == len(batches):
+        members = group.tolist()
+        barred = reduce(operator.or_, (taken[member] for member in members), 0)
+        bit = ~barred & (barred + 1)
+        if bit.bit_length() > len(batches):
             batches.append([])
-        batches[batch].append(place)
+        batches[bit.bit_length() - 1].append(place)
         for member in members:
-            member.add(batch)
+            taken[member] |= bit
     return batches

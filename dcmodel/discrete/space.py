@@ -133,7 +133,11 @@ class Space:
             else:
                 self.whole[which] = True
         self.limits = [limit for each in alike.values() for limit in _joined(each, self.size)]
-        conditions += [self._zero_apart(limit) for limit in self.limits]
+        known_zeros = np.full(self.size, np.nan)
+        for members, zeros, _ in self.limits:
+            if (new := known_zeros[members] != zeros).any():
+                conditions.append(self._zero_apart(members[new], zeros[new][:, None]))
+                known_zeros[members] = zeros
         pieces = Pieces(np.arange(self.size), lows, highs)
         for batch in disjoint_batches([which for which, _ in conditions], self.size):
             bound = np.zeros(self.size, dtype=bool)
@@ -141,9 +145,8 @@ class Space:
             pieces = pieces.within(Pieces.join([conditions[i][1] for i in batch]).tidy(), bound)
         self.pieces = self._made_whole(pieces, in_a_limit)
 
-    def _zero_apart(self, limit: Limit) -> tuple[Array, Pieces]:
+    def _zero_apart(self, which: Array, zeros: Array) -> tuple[Array, Pieces]:
         """Intervals that cover everything, of which one is just zero."""
-        which, zeros = limit.members.ravel(), limit.zeros.reshape(-1, 1)
         whole, far = self.whole[which, None], np.full(zeros.shape, np.inf)
         below = np.where(whole, np.ceil(zeros) - 1, far)
         above = np.where(whole, np.floor(zeros) + 1, np.nan)

@@ -35,7 +35,7 @@ _BRIEF_NODES = 100
 _TILT, _RELAXING_CHANCE = 0.3, 0.5  # for a later start: a share of the slopes, and of the starts
 _NOT_PROVED = (
     "The certificate passed for the continuous part. The discrete choices are the best that the "
-    "search found, and are not proved best; more starts look further, and gap= seeks a proof."
+    "search found, and are not proved best; more starts look further{}."
 )
 _NONE_FOUND = (
     "No point was found that meets the constraints with discrete choices, which does not prove "
@@ -86,7 +86,7 @@ class DiscreteStart:
             self._ending = Ending.INTERRUPTED
         run = self._run()
         word, summary = self._words(run)
-        if word == status.USER_LIMIT and self._walk.best is None:
+        if word == status.USER_LIMIT and self._walk.value == math.inf:
             self._attempt.note(Event.NO_CHOICE_YET)
         bound = min(self._bound, self._walk.value) if word not in status.NO_OPTIMUM else -math.inf
         return Outcome(
@@ -248,7 +248,9 @@ class DiscreteStart:
 
     def _words(self, run: Run) -> tuple[str, str]:
         if run.ending is Ending.CERTIFIED and run.certificate.kind != "global":
-            return status.OPTIMAL, _NOT_PROVED
+            return status.OPTIMAL, _NOT_PROVED.format(
+                "" if self._gap else ", and gap= seeks a proof"
+            )
         if run.ending is Ending.INFEASIBLE:
             return status.INFEASIBLE, "No choice meets the constraints."
         if run.ending is Ending.STALLED and not run.certificate.infeasibility < self._settings.tol:

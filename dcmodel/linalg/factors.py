@@ -14,10 +14,11 @@ from scipy.linalg.blas import dtrsv
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
+from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array, Sparse, Step
 from dcmodel.linalg.slabs import squares_times
 
-_QUICKLY_INVERTED = 100
+_QUICKLY_INVERTED, _PANEL = 100, 512
 _MOST_FILL, _MOST_TESTED_FILL = 30_000_000, 10_000_000
 _MOST_PADDING = 4  # the entries of a band, over those of the envelope inside it
 # An envelope is narrow with up to so many entries, or with one in so many of the whole matrix.
@@ -59,6 +60,21 @@ def is_positive_definite(matrix: Array) -> bool:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return False
+    return True
+
+
+def is_definite_in_time(matrix: Array, deadline: Deadline) -> bool:
+    """Cholesky's method by panels, which overwrites the matrix and stops at the deadline."""
+    for first in range(0, len(matrix), _PANEL):
+        deadline.check()
+        panel, done = matrix[first:, first : first + _PANEL], matrix[first:, :first]
+        panel -= done @ done[:_PANEL].T
+        try:
+            root = np.linalg.cholesky(panel[:_PANEL])
+        except np.linalg.LinAlgError:
+            return False
+        if len(panel) > _PANEL:
+            panel[_PANEL:] = np.linalg.solve(root, panel[_PANEL:].T).T
     return True
 
 

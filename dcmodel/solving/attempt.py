@@ -40,13 +40,13 @@ class Event(Enum):
     )
     OUT_OF_RANGE = (
         "No proof was tried: {}, which is beyond the numbers that SCIP can be trusted with. "
-        "Tighter bounds on the variables may help."
+        "Tighter bounds on the variables, or other units, may help."
     )
     NUMBERS_APART = (
         "Nothing was proved: the model's coefficients are too far apart for the integer solver. "
         "Bounds on the variables may help."
     )
-    NO_CHOICE_YET = "The point reached does not meet the discrete constraints."
+    NO_CHOICE_YET = "The point reached does not meet all the constraints."
     BOUND_BEATEN = "A feasible point beat SCIP's bound, so that was at fault and was dropped."
     SCIP_FAILED = "SCIP gave up on numerical trouble. Tighter bounds or other units may help."
     GAP_LEFT = "The gap could not be closed, within the tolerances of SCIP and of the certificate."

@@ -14,7 +14,7 @@ import numpy as np
 from dcmodel.kernels.elementwise import Abs, Exp, Huber, Logistic, Pos, Square
 from dcmodel.kernels.kernel import REALS, Kernel, Trend
 from dcmodel.kernels.norms import Norm2, SumLargest
-from dcmodel.limits import MAX_DEPTH, check_expansion
+from dcmodel.limits import MAX_DEPTH, NO_DEADLINE, check_expansion
 from dcmodel.linalg.arrays import Array
 from dcmodel.linalg.maps import Pick, touched, triples_from
 from dcmodel.model.forms import Form
@@ -54,7 +54,7 @@ class Builder:
         self.implied: list[tuple[Expression, Expression]] = []
         self.atom: Expression = None  # the one being lowered
         self.notes: set[str] = set()  # the rules used on it so far
-        self.signs = Signs()
+        self.signs, self.deadline = Signs(), NO_DEADLINE
         self._latest: list[Domain] = []  # and its domain
         self._facts = bytearray(n)
         self._starts: list[int] = []

@@ -82,7 +82,7 @@ class Lowering:
         self._values, self._lasting, self.builder = kept, set(kept), Builder(self._n)
 
     def __call__(self, root: Expression) -> Value:
-        values, lasting = self._values, self._lasting
+        values, lasting, self.builder.deadline = self._values, self._lasting, self.deadline
         for expression in post_order([root], _operands, values, self.deadline):
             self.deadline.check()
             operands = _operands(expression)
@@ -91,6 +91,8 @@ class Lowering:
                 value = self._lower(expression, args)
             except (Refusal, DCError) as error:
                 raise _blame(expression, error) from None
+            except (ValueError, IndexError) as error:  # CVXPY builds some atoms unchecked
+                raise _blame(expression, Refusal(f"is not well formed: {error}")) from error
             values[id(expression)] = expression, value
             if _lasts(expression, value, args) and all(id(arg) in lasting for arg in operands):
                 lasting.add(id(expression))

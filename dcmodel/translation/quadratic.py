@@ -11,8 +11,9 @@ from cvxpy.atoms.affine.wraps import nsd_wrap, psd_wrap
 
 from dcmodel.kernels.kernel import Trend
 from dcmodel.kernels.multivariate import QuadraticForm
+from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array, Sparse, dense, generic_vector, largest
-from dcmodel.linalg.factors import is_positive_definite, is_sparse_definite
+from dcmodel.linalg.factors import is_definite_in_time, is_sparse_definite
 from dcmodel.linalg.matrices import Matrix
 from dcmodel.translation.builder import Builder
 from dcmodel.translation.products import squares
@@ -28,17 +29,20 @@ Piece = tuple[float, QuadraticForm | Array]
 _ASYMMETRY = 1e-14  # that is put down to rounding
 
 
-def _is_semidefinite(array: Sparse, sign: float) -> bool:
+def _is_semidefinite(array: Sparse, sign: float, deadline: Deadline) -> bool:
     diagonal, side = sign * array.diagonal(), array.shape[0]
     slack = _ROUNDING * largest(diagonal)
     if slack == 0 or diagonal.min() < -slack:
         return False
     # A unit diagonal makes the test blind to the units of each variable.
-    scaling = sp.diags_array(np.maximum(diagonal, slack) ** -0.5)
-    scaled = sign * (scaling @ array @ scaling)
+    scales = np.maximum(diagonal, slack) ** -0.5
     if sp.issparse(array) and side > _SMALL_SIDE:
+        scaled = sp.diags_array(sign * scales) @ array @ sp.diags_array(scales)
         return is_sparse_definite(scaled + _ROUNDING * sp.eye_array(side))
-    return is_positive_definite(dense(scaled) + _ROUNDING * np.eye(side))
+    scaled = dense(array) * (sign * scales)
+    scaled *= scales[:, None]
+    scaled[np.diag_indices(side)] += _ROUNDING
+    return is_definite_in_time(scaled, deadline)
 
 
 def _symmetric(matrix: Matrix) -> Matrix:
@@ -49,14 +53,14 @@ def _symmetric(matrix: Matrix) -> Matrix:
     return Matrix((matrix.array + matrix.array.T) / 2)
 
 
-def _pieces(matrix: Matrix, declared_sign: float | None) -> list[Piece]:
+def _pieces(matrix: Matrix, declared_sign: float | None, deadline: Deadline) -> list[Piece]:
     array, diagonal = matrix.array, matrix.array.diagonal()
     nonzeros = np.count_nonzero(array if matrix.is_dense else array.data)
     if nonzeros == np.count_nonzero(diagonal):
         signs = [sign for sign in (1.0, -1.0) if (sign * diagonal > 0).any()] or [1.0]
         return [(sign, np.maximum(sign * diagonal, 0.0)) for sign in signs]
     for sign in (1.0, -1.0):
-        if sign == declared_sign or (declared_sign is None and _is_semidefinite(array, sign)):
+        if sign == declared_sign or (not declared_sign and _is_semidefinite(array, sign, deadline)):
             return [(sign, QuadraticForm(matrix if sign > 0 else Matrix(-array), convex=True))]
     if matrix.shape[0] > (LARGEST_SPLIT if matrix.is_dense else _SMALL_SIDE):
         return [(1.0, QuadraticForm(matrix, convex=False))]
@@ -107,7 +111,7 @@ def quadratic_form(b: Builder, e: Expression, u: Value, p: Value) -> Value:
     fact = f"quadratic form of {len(u.parts())} parts"
     if fact not in p.facts:
         matrix = _symmetric(_real_matrix(p, u.is_complex))
-        p.facts[fact] = _pieces(matrix, _DECLARED.get(type(e.args[1])))
+        p.facts[fact] = _pieces(matrix, _DECLARED.get(type(e.args[1])), b.deadline)
     pieces = p.facts[fact]
     row = concatenated(u.parts()) if u.is_complex else u
     values = [_lowered(b, e, row.reshaped((1, row.size)), piece) for piece in pieces]

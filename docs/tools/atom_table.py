@@ -26,7 +26,11 @@ EXAMPLES = [
     *[f"cp.{name}(x)" for name in ("abs", "pos", "neg", "square", "sqrt", "inv_pos", "huber")],
     *["cp.maximum(x, y)", "cp.minimum(x, y)", "cp.power(x, 3)", "cp.power(x, 4)"],
     *[f"cp.{name}(x)" for name in ("exp", "xexp", "logistic", "entr", "log", "log1p")],
-    *["cp.rel_entr(x, y)", "cp.kl_div(x, y)"],
+    *[
+        "cp.rel_entr(x, y)",
+        "cp.kl_div(x, y)",
+        *[f"cp.logic.{name}(a, b)" for name in ("And", "Or", "Xor")],
+    ],
     *[f"cp.nlp.{name}(x)" for name in CURVE_NAMES],
     *[f"cp.{name}(x)" for name in ("norm1", "norm2", "norm_inf", "sum_squares", "max", "min")],
     *["cp.norm1(A @ x)", "cp.norm2(A @ x)", "cp.pnorm(x, 3)", "cp.pnorm(x, 0.5)"],
@@ -74,8 +78,9 @@ Tags depend on company: two `prox` terms on one variable keep the tag only if th
 closed-form prox too. The domain is added to the model as a constraint. The last column says whether
 [`gap=`](minima.md#proofs) can prove a nonconvex model that holds the atom.
 
-`x` and `y` are vectors, `t` is a scalar that is not negative, `X` is a matrix, `S` is a symmetric
-matrix and `A` is data. `cp.transforms.indicator` adds its constraints to the model. Any other
+`x` and `y` are vectors, `a` and `b` are Boolean, `t` is a scalar that is not negative, `X` is a
+matrix, `S` is a symmetric matrix and `A` is data.
+`cp.transforms.indicator` adds its constraints to the model. Any other
 convex or concave atom is evaluated by CVXPY, which is slower. You can also
 [add your own](extending.md).
 """  # noqa: E501
@@ -85,6 +90,8 @@ def _built(example):
     names = {
         "x": cp.Variable(3, name="x"),
         "y": cp.Variable(3, name="y"),
+        "a": cp.Variable(3, name="a", boolean=True),
+        "b": cp.Variable(3, name="b", boolean=True),
         "t": cp.Variable(name="t", nonneg=True),
         "X": cp.Variable((3, 3), name="X"),
         "S": cp.Variable((3, 3), name="S", symmetric=True),

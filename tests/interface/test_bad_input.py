@@ -176,3 +176,31 @@ def test_habits_from_other_libraries_are_redirected(options, words):
 
 def test_a_cost_whose_squares_would_underflow():
     _assert_refused("Scale the objective up", 1e-200 * fit(cp.Variable(8)))
+
+
+def test_a_huge_broadcast_is_refused_before_it_is_made():
+    x = cp.Variable((300_000, 1))
+    with pytest.raises(dc.DCError, match="9e\\+10 entries"):
+        dc.Problem(dc.Minimize(cp.sum(cp.abs(x - x.T)))).analyze()
+
+
+def test_an_atom_with_no_rule_refuses_a_complex_argument():
+    state = cp.Variable((2, 2), hermitian=True)
+    with pytest.raises(dc.DCError, match="needs a real argument"):
+        dc.Problem(dc.Minimize(cp.quantum_rel_entr(state, np.eye(2)))).solve()
+
+
+def test_options_in_single_precision():
+    x = cp.Variable(2, integer=True)
+    problem = dc.Problem(dc.Minimize(cp.sum_squares(x - 0.25)))
+    assert problem.solve(time_limit=np.float32(30), tol=np.float32(1e-6)) == 0.125
+    assert problem.status == "optimal"
+
+
+def test_dccps_usual_keywords():
+    matrix, x = np.random.default_rng(0).standard_normal((20, 20)), cp.Variable(20)
+    problem = cp.Problem(cp.Minimize(cp.norm(matrix @ x)), [cp.norm(x) == 1, cp.norm1(x) <= 3])
+    problem.solve(method="dcmodel", max_iter=30, ignore_dpp=True, qcp=True, seed=1)
+    assert problem.status == "optimal"
+    problem.solve(method="dcmodel", max_iter=2, algorithm="auto", warm_start=False)
+    assert problem.result.iterations == 2
