@@ -10,11 +10,12 @@ import numpy as np
 from dcmodel.kernels.elementwise import Abs, Huber, Pos, Square
 from dcmodel.kernels.norms import Norm2, SumLargest
 from dcmodel.kernels.remainders import Remainder
-from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.arrays import TINY, Array
 from dcmodel.linalg.scaling import unit_near
 from dcmodel.model.box_rows import bearing
 from dcmodel.model.graph import Node, Point
 from dcmodel.model.model import Model, Multipliers
+from dcmodel.model.propagation import implied_ranges
 from dcmodel.model.sizes import FLOOR, Sizes, natural_sizes, variable_sizes
 
 _NEARBY = 1e-4  # the share of a term's variation that counts, where the value itself vanishes
@@ -56,7 +57,9 @@ def value_scale(model: Model, point: Point, sizes: Sizes) -> ValueScale:
 
 def cost_unit(model: Model, x: Array) -> float:
     """What a gap is relative to where the value is smaller: one, unless all costs are tiny."""
-    sizes = Sizes(model, model.graph.at(x), variable_sizes(model, x, floor=1.0))
+    low, high = (end[: model.n] for end in implied_ranges(model))
+    moves = np.fmin(variable_sizes(model, x, floor=1.0), np.maximum(high - low, TINY))
+    sizes = Sizes(model, model.graph.at(x), moves)
     return min(float(unit_near(sizes.objective)), 1.0)
 
 
