@@ -15,7 +15,7 @@ from dcmodel.plot.history import runs
 from dcmodel.problem import Problem, outcome_of
 from dcmodel.reporting.result import Result
 from dcmodel.reporting.tables import Displayed, Table
-from dcmodel.solving.attempt import Event
+from dcmodel.solving.events import Event
 from dcmodel.solving.loop import Ending
 from dcmodel.translation.layout import leaf_value
 

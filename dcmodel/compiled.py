@@ -36,13 +36,12 @@ from dcmodel.search.one_start import searches_choices, solve_one
 from dcmodel.search.search import Search, Start
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving import status
-from dcmodel.solving.attempt import Attempt
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.monitor import Monitor, Record, Watcher
 from dcmodel.solving.options import Options
-from dcmodel.solving.review import reviewed
-from dcmodel.solving.stages import Outcome
+from dcmodel.solving.solve import Outcome
 from dcmodel.solving.start import broken_domain, default_start, is_inside, moved_inside
+from dcmodel.solving.task import Task
 from dcmodel.subproblems.proofs import proved_infeasible
 from dcmodel.translation.translator import Translation
 
@@ -127,7 +126,7 @@ class Compiled:
     ) -> _Found:
         search = self._search(method, options, settings, previous, self._watchers(options))
         with np.errstate(all="ignore"):
-            outcome = reviewed(search.verdict(), self.problem, settings)
+            outcome = search.verdict()
         return outcome, search.records, search.starts
 
     def _with_a_proof(
@@ -250,9 +249,8 @@ class Compiled:
             return self._without_a_run(Ending.TIME, x, settings)
         settings = replace(settings, cold=bool(np.isnan(given).all()))
         generic = resumed or settings.cold
-        attempt = Attempt(self._landscape, method, settings, monitor, x, generic)
-        attempt.inherited, attempt.second_opinion = resumed, self.translation.solved_by_cvxpy
-        return solve_one(attempt, is_first=True)
+        task = Task(self._landscape, method, settings, monitor, x, generic, inherited=resumed)
+        return solve_one(replace(task, second_opinion=self.translation.solved_by_cvxpy), True)
 
     def _fits(self, run: Run) -> bool:
         model, found = self.problem.model, run.multipliers
@@ -288,7 +286,7 @@ class Compiled:
 
     def as_typed(self, outcome: Outcome, result: Result) -> Result:
         """After `write`. On hard data the order of a sum shows in the value, so CVXPY's is used."""
-        if not (outcome.transformed and outcome.status == status.OPTIMAL):
+        if not (outcome.was_scaled and outcome.status == status.OPTIMAL):
             return result
         try:
             with np.errstate(all="ignore"):

@@ -24,7 +24,7 @@ from dcmodel.linalg.arrays import dense
 from dcmodel.reporting.analysis import Analysis, AnalysisOfARun
 from dcmodel.reporting.result import Result, State, unanalysed
 from dcmodel.solving.options import Options, with_keywords
-from dcmodel.solving.stages import Outcome
+from dcmodel.solving.solve import Outcome
 from dcmodel.translation import convexified
 from dcmodel.translation.dcp import for_dcp_rules
 from dcmodel.translation.latex import latex

@@ -8,7 +8,7 @@ from typing import Any
 
 from dcmodel.linalg.scaling import unit_near
 
-MOST_VALUE = 1e15  # in its own unit. SCIP calls more than that huge, and 1e20 infinite.
+MOST_VALUE = 1e12  # in its own unit; beyond it, rounding errors outgrow the terms beside it
 _LEAST, _MOST = 2.0**-20, 2.0**27  # SCIP takes a coefficient under 1e-9 for zero
 _NEGLIGIBLE = 1e-9  # the most that a term may add to its row, and be lost
 _NOISE = 1e-14  # on a term with no bound, this share of the largest is put down to rounding

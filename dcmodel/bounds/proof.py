@@ -31,11 +31,12 @@ from dcmodel.model.value_scale import cost_unit
 from dcmodel.search.one_start import is_discrete, spellings
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving import status
-from dcmodel.solving.attempt import Attempt, Event, Note
+from dcmodel.solving.events import Event, Note
 from dcmodel.solving.loop import STOPPED_BY_USER, STOPS, Ending, Run
 from dcmodel.solving.monitor import Monitor
-from dcmodel.solving.stages import Outcome, solve_start
+from dcmodel.solving.solve import Outcome, solve_start
 from dcmodel.solving.start import default_start, is_inside, moved_inside
+from dcmodel.solving.task import Task
 
 LOCAL_SHARE = 0.25  # of the time limit
 _POLISH_SHARE, _MOST_POLISH, _GRACE = 0.05, 2.0, 0.3  # of the time that is left, and in seconds
@@ -201,15 +202,13 @@ class Proof:
         with self._monitor.journal.running("polish"), contextlib.suppress(OutOfTime):
             start = x if is_inside(problem, x) else moved_inside(problem, x, settings)
             method, monitor = default_method(problem), Monitor(_POLISH_STEPS, (), settings.tol)
-            attempt = Attempt(
+            task = Task(
                 self._landscape, method, settings, monitor, x if start is None else start, True
             )
             if is_discrete(problem):
-                runs.insert(
-                    0, DiscreteStart(replace(attempt, start=x), self._space, False).rounded()
-                )
+                runs.insert(0, DiscreteStart(replace(task, start=x), self._space, False).rounded())
             elif start is not None:
-                runs.insert(0, solve_start(attempt).run)
+                runs.insert(0, solve_start(task).run)
         for run in runs:
             doubted = run.ending is not Ending.CERTIFIED
             margin = _SAME * self._gap * self._size(run.objective) if doubted else 0.0

@@ -24,9 +24,10 @@ from dcmodel.model.sizes import Sizes
 from dcmodel.model.value_scale import cost_unit, value_scale
 from dcmodel.settings import Iterate
 from dcmodel.solving import status
-from dcmodel.solving.attempt import Attempt, Event
+from dcmodel.solving.events import Event
 from dcmodel.solving.loop import Ending, Run
-from dcmodel.solving.stages import STAGES, Outcome
+from dcmodel.solving.solve import Outcome
+from dcmodel.solving.task import Task
 from dcmodel.subproblems.mixed_integer import solve_mixed
 from dcmodel.subproblems.program import Verdict
 
@@ -50,24 +51,22 @@ class _Stopped(Exception):
 class DiscreteStart:
     """The first start follows the relaxation. Later ones tilt it, or round their own point."""
 
-    def __init__(self, attempt: Attempt, space: Space, is_first: bool) -> None:
-        self._attempt, self._space, self._is_first = attempt, space, is_first
-        self._journal, self._gap = attempt.monitor.journal, attempt.settings.gap
-        self._settings = replace(attempt.settings, answers=self._journal.answers, cold=False)
-        self._rng = np.random.default_rng(zlib.crc32(attempt.start.tobytes()))
-        self._x, self._bound = space.lifted(attempt.start), -math.inf
+    def __init__(self, task: Task, space: Space, is_first: bool) -> None:
+        self._task, self._space, self._is_first = task, space, is_first
+        self._journal, self._gap = task.monitor.journal, task.settings.gap
+        self._settings = replace(task.settings, answers=self._journal.answers, cold=False)
+        self._rng = np.random.default_rng(zlib.crc32(task.start.tobytes()))
+        self._x, self._bound = space.lifted(task.start), -math.inf
         self._ending: Ending | None = None
-        self._is_linear, self._rounding = False, 0.0
+        self._is_linear, self._rounding, self._cost_unit = False, 0.0, 1.0
         self._walk = self._walk_on(space.relaxed.model)
 
     def _walk_on(self, model: Model) -> Walk:
         return Walk(self._space, model, self._settings, self._journal, self._rng, self._record)
 
     def _record(self, trial: Trial) -> None:
-        monitor, x = self._attempt.monitor, trial.x[: self._attempt.problem.n]
-        if monitor.record(
-            Iterate(x, math.inf), self._attempt.problem.model.value(x), trial.violation
-        ):
+        monitor, x = self._task.monitor, trial.x[: self._task.problem.n]
+        if monitor.record(Iterate(x, math.inf), self._task.problem.model.value(x), trial.violation):
             self._ending = Ending.CALLBACK
         elif monitor.exhausted:
             self._ending = Ending.ITERATIONS
@@ -75,7 +74,7 @@ class DiscreteStart:
             raise _Stopped
 
     def outcome(self) -> Outcome:
-        self._attempt.monitor.begin(self._attempt.start)
+        self._task.monitor.begin(self._task.start)
         try:
             self._search()
         except _Stopped:
@@ -87,10 +86,10 @@ class DiscreteStart:
         run = self._run()
         word, summary = self._words(run)
         if word == status.USER_LIMIT and self._walk.value == math.inf:
-            self._attempt.note(Event.NO_CHOICE_YET)
+            self._journal.note(Event.NO_CHOICE_YET)
         bound = min(self._bound, self._walk.value) if word not in status.NO_OPTIMUM else -math.inf
         return Outcome(
-            run, word, summary, tuple(self._attempt.notes), self._journal.stages(False), bound
+            run, word, summary, tuple(self._journal.notes), self._journal.stages(False), bound
         )
 
     def rounded(self) -> Run:
@@ -105,7 +104,7 @@ class DiscreteStart:
         if space.is_empty or space.relaxed.h.empty:
             self._ending = Ending.INFEASIBLE
             return
-        if not (self._attempt.settings.cold or space.ranks):  # the start may be good already
+        if not (self._task.settings.cold or space.ranks):  # the start may be good already
             self._walk.attempt(space.nearest(self._x), self._x)
         if self._solve_if_linear():
             return self._finish()
@@ -145,13 +144,14 @@ class DiscreteStart:
             self._ending = Ending.UNBOUNDED
         elif answer.v is not None:
             self._bound, self._rounding = answer.bound, answer.rounding
+            self._cost_unit = answer.cost_unit
             # The point is kept even if time has just run out.
             late = replace(self._settings, deadline=self._settings.deadline.with_grace(_GRACE))
             walk.settings = late
             walk.attempt(*linear.pattern_of(answer.v))
             walk.settings = self._settings
         if answer.doubted:
-            self._attempt.note(Event.NUMBERS_APART)
+            self._journal.note(Event.NUMBERS_APART)
         if answer.interrupted:
             raise KeyboardInterrupt
         if answer.verdict is None:
@@ -204,24 +204,24 @@ class DiscreteStart:
             return False
         model, excess = self._space.relaxed.model, value - self._bound - 2 * self._rounding
         if self._gap is not None:
-            return excess <= self._gap * max(cost_unit(model, x), abs(value))
+            return excess <= self._gap * max(min(cost_unit(model, x), self._cost_unit), abs(value))
         point = model.graph.at(x)
         return excess <= self._settings.tol * value_scale(model, point, Sizes(model, point)).least
 
     def _finish(self) -> None:
         """Give the best pattern every stage that a continuous model gets."""
         walk, best = self._walk, self._walk.best
-        if best is None or best.run is None or self._ending or not best.value < self._attempt.bar:
+        if best is None or best.run is None or self._ending or not best.value < self._task.bar:
             return
         if best.run.certificate.kind != "global" or best.run.ending is not Ending.CERTIFIED:
             with self._journal.running("fixed choices"):
-                final = walk.trials.of(best.pattern, best.x, self._settings, STAGES)
+                final = walk.trials.of(best.pattern, best.x, self._settings, thorough=True)
                 if _is_certified(final) > _is_certified(best) or final.value < best.value:
                     walk.best = final
                     self._record(final)
 
     def _run(self) -> Run:
-        problem, best, ending = self._attempt.problem, self._walk.best, self._ending
+        problem, best, ending = self._task.problem, self._walk.best, self._ending
         x = self._x[: problem.n] if best is None else self._space.lowered(best.x)
         iterate, value = Iterate(x, 0.0), problem.model.value(x)
         if best is None:
@@ -233,7 +233,7 @@ class DiscreteStart:
         certified = _is_certified(best) and violation <= self._settings.tol
         proved = certified and self._is_proved(value, best.x)
         if certified and ending is Ending.TIME and not self._is_linear:
-            self._attempt.note(Event.ESCAPE_TIMED_OUT)
+            self._journal.note(Event.ESCAPE_TIMED_OUT)
             ending = None
         if ending is None or (proved and ending is Ending.TIME):
             runs_away = best.run is not None and best.value == -math.inf
@@ -256,7 +256,7 @@ class DiscreteStart:
         if run.ending is Ending.STALLED and not run.certificate.infeasibility < self._settings.tol:
             return status.INFEASIBLE_INACCURATE, _NONE_FOUND
         return status.status_of(
-            self._attempt.problem, run, self._settings, self._attempt.monitor.exhausted
+            self._task.problem, run, self._settings, self._task.monitor.exhausted
         )
 
 

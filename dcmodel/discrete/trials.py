@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,11 +20,12 @@ from dcmodel.model.forms import Form
 from dcmodel.model.model import Model, Rows
 from dcmodel.model.violation import broken_exactly, infeasibility, relative_violations
 from dcmodel.settings import Settings
-from dcmodel.solving.attempt import Attempt, Step
-from dcmodel.solving.convergence import METHOD, SOLVE_WHOLE
+from dcmodel.solving.convergence import run_engine
 from dcmodel.solving.loop import Ending, Run
 from dcmodel.solving.monitor import Monitor
+from dcmodel.solving.solve import answers
 from dcmodel.solving.start import is_inside, moved_inside
+from dcmodel.solving.task import Task
 
 _BRIEF_STEPS = 120
 _CONSTANT_ROUNDING = 1e-3  # of a row that the choices decide, as a share of the tolerance
@@ -45,9 +45,9 @@ class Trial(NamedTuple):
 
 
 def solved(
-    problem: Decomposition, x: Array, settings: Settings, stages: Sequence[Step] | None = None
+    problem: Decomposition, x: Array, settings: Settings, thorough: bool = False
 ) -> Run | None:
-    """A run that nobody watches. With no `stages` it is brief. None if no start can be found."""
+    """A run that nobody watches. Unless `thorough`, it is brief. None if no start can be found."""
     if problem.h.empty:
         return None
     x = np.clip(x, problem.h.lower, problem.h.upper)
@@ -57,16 +57,16 @@ def solved(
         inside = None
     if inside is None:
         return None
-    monitor = Monitor(None if stages else _BRIEF_STEPS, (), settings.tol)
+    monitor = Monitor(None if thorough else _BRIEF_STEPS, (), settings.tol)
     method = default_method(problem)
     settings = replace(settings, memory={}, warm=None)
-    attempt = Attempt(Landscape(problem), method, settings, monitor, inside, True)
-    attempt.through(stages or (METHOD, SOLVE_WHOLE)).untransform()
-    if attempt.run.ending is Ending.TIME:
+    task = Task(Landscape(problem), method, settings, monitor, inside, True)
+    run = [*answers(task)][-1].run if thorough else run_engine(task)
+    if run.ending is Ending.TIME:
         raise OutOfTime
-    if attempt.run.ending is Ending.INTERRUPTED:
+    if run.ending is Ending.INTERRUPTED:
         raise KeyboardInterrupt
-    return attempt.run
+    return run
 
 
 def bounded(model: Model, columns: Array, low: Array, high: Array) -> Model:
@@ -93,7 +93,7 @@ class Trials:
         pattern: Pattern,
         near: Array,
         settings: Settings,
-        stages: Sequence[Step] | None = None,
+        thorough: bool = False,
     ) -> Trial:
         model, columns, tol = self.model, self._columns, settings.tol
         x, free, spans = near.copy(), np.ones(model.n, dtype=bool), pattern.low < pattern.high
@@ -110,7 +110,7 @@ class Trials:
         if holds and free.any() and math.isfinite(restriction.model.constant):
             own = (np.cumsum(free) - 1)[columns[spans]]
             inner = bounded(restriction.model, own, pattern.low[spans], pattern.high[spans])
-            run = solved(Decomposition(inner), x[free], settings, stages)
+            run = solved(Decomposition(inner), x[free], settings, thorough)
             if run is None:
                 own_error = infeasibility(inner, inner.graph.at(x[free]))
         if run is not None:

@@ -7,7 +7,6 @@ from functools import cached_property
 from dcmodel.certificate.convexity import critical_points_are_global
 from dcmodel.certificate.ties import subtracted_entries
 from dcmodel.decomposition.parts import Decomposition
-from dcmodel.decomposition.whitening import has_nearly_dependent_columns
 from dcmodel.escapes.coordinates import BoxQuadratic
 from dcmodel.escapes.neighbours import polyhedral_nodes
 from dcmodel.linalg.arrays import Array
@@ -26,10 +25,6 @@ class Landscape:
     @cached_property
     def only_global_minima(self) -> bool:
         return critical_points_are_global(self.problem)
-
-    @cached_property
-    def plainly_collinear(self) -> bool:
-        return has_nearly_dependent_columns(self.problem, suspected=False)
 
     @cached_property
     def subtracted(self) -> Array:

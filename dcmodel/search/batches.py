@@ -15,10 +15,10 @@ from dcmodel.linalg.arrays import Array
 from dcmodel.search.one_start import solve_one
 from dcmodel.search.proposals import Proposals
 from dcmodel.settings import Settings
-from dcmodel.solving.attempt import Attempt
 from dcmodel.solving.loop import Ending
 from dcmodel.solving.monitor import Monitor, Record, Watcher
-from dcmodel.solving.stages import Outcome
+from dcmodel.solving.solve import Outcome
+from dcmodel.solving.task import Task
 
 # Seconds that workers get, after the time limit, to send back what they have.
 _GRACE = 0.5
@@ -91,8 +91,8 @@ class Round:
             drawn = not self._proposals.own
             monitor = Monitor(self._max_iter, watchers, settings.tol)
             bar = self._bar if drawn else math.inf
-            attempt = Attempt(landscape, self._method, settings, monitor, x, drawn, bar)
-            outcome = solve_one(attempt, is_first=False)
+            task = Task(landscape, self._method, settings, monitor, x, drawn, bar)
+            outcome = solve_one(task, is_first=False)
         return Report(index, outcome, monitor.records)
 
 

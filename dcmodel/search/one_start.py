@@ -10,8 +10,8 @@ from dcmodel.discrete.space import Space
 from dcmodel.discrete.spellings import Spelling, spellings_of
 from dcmodel.discrete.start import DiscreteStart
 from dcmodel.settings import Settings
-from dcmodel.solving.attempt import Attempt
-from dcmodel.solving.stages import Outcome, solve_start
+from dcmodel.solving.solve import Outcome, solve_start
+from dcmodel.solving.task import Task
 
 _spellings: WeakKeyDictionary[Decomposition, dict[int, Spelling]] = WeakKeyDictionary()
 
@@ -30,8 +30,8 @@ def is_discrete(problem: Decomposition) -> bool:
     return bool(problem.model.choices or spellings(problem))
 
 
-def solve_one(attempt: Attempt, is_first: bool) -> Outcome:
-    problem = attempt.problem
-    if searches_choices(attempt.method, attempt.settings) and is_discrete(problem):
-        return DiscreteStart(attempt, Space(problem, spellings(problem)), is_first).outcome()
-    return solve_start(attempt)
+def solve_one(task: Task, is_first: bool) -> Outcome:
+    problem = task.problem
+    if searches_choices(task.method, task.settings) and is_discrete(problem):
+        return DiscreteStart(task, Space(problem, spellings(problem)), is_first).outcome()
+    return solve_start(task)

@@ -16,11 +16,11 @@ from dcmodel.search.batches import Report, Round, distributed
 from dcmodel.search.proposals import Proposals
 from dcmodel.settings import Settings
 from dcmodel.solving import status
-from dcmodel.solving.attempt import Event, Note
+from dcmodel.solving.events import Event, Note
 from dcmodel.solving.loop import STOPPED_BY_USER, Ending
 from dcmodel.solving.monitor import Record, Watcher
 from dcmodel.solving.options import Options
-from dcmodel.solving.stages import Outcome
+from dcmodel.solving.solve import Outcome
 from dcmodel.solving.start import default_start
 
 _SMALLEST_ROUND = 8

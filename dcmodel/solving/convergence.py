@@ -1,4 +1,4 @@
-"""The stages that take a start to a critical point: the method, and a finisher if it gives up."""
+"""From a start to a critical point: the method's engine, and a fallback if that gives up."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from dcmodel.dispatch import CONIC, CONVEX, PROXIMAL, Engine, engine_for
 from dcmodel.engines.convex import is_conic
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.value_scale import has_wide_weights
-from dcmodel.settings import Settings
-from dcmodel.solving.attempt import Attempt, Event, Step
+from dcmodel.presolve.preconditioner import is_plainly_collinear
+from dcmodel.solving.events import Event
 from dcmodel.solving.loop import Ending, Loop, Run
+from dcmodel.solving.task import Task
 from dcmodel.subproblems.cost import conic_work
 
 # Subproblems finish what a first-order method could not, up to this many matrix entries.
@@ -35,34 +36,34 @@ def _work(problem: Decomposition) -> int:
     return int(problem.f.work + problem.g.work + problem.equalities.A.size)
 
 
-def _finishers(attempt: Attempt) -> list[Engine]:
+def _finishers(task: Task) -> list[Engine]:
     """The engines that may finish for the method's own, in order."""
-    problem, settings = attempt.problem, attempt.settings
+    problem, settings = task.problem, task.settings
     if not settings.accelerate or _work(problem) > _MOST_CONIC_WORK:
         return []
-    own = engine_for(attempt.method, problem, settings) if attempt.method.automatic else None
+    own = engine_for(task.method, problem, settings) if task.method.automatic else None
     engines = [CONVEX, CONIC] if is_conic(problem) else [CONIC]
     return [engine for engine in engines if engine is not own]
 
 
-def _may_crawl(attempt: Attempt) -> bool:
-    """Whether a transformed model should be tried before many subproblems are spent."""
-    if attempt.stage is not None or not attempt.may_improvise:
+def _may_crawl(task: Task) -> bool:
+    """Whether another scaling should be tried before many subproblems are spent."""
+    if task.stage is not None or not task.may_improvise:
         return False
-    return has_wide_weights(attempt.problem.model) or attempt.landscape.plainly_collinear
+    return has_wide_weights(task.problem.model) or is_plainly_collinear(task.problem)
 
 
-def _first_budget(attempt: Attempt, engine: Engine) -> float:
-    return _BRIEF[engine] if engine in _BRIEF and _may_crawl(attempt) else math.inf
+def _first_budget(task: Task, engine: Engine) -> float:
+    return _BRIEF[engine] if engine in _BRIEF and _may_crawl(task) else math.inf
 
 
-def _run(attempt: Attempt, method: Algorithm, engine: Engine, x: Array, most: float) -> Run:
-    monitor = attempt.monitor
-    settings = replace(attempt.settings, hurried=most <= _BRIEF[CONIC])
-    loop = Loop(attempt.landscape, method, engine, settings, monitor)
+def _run(task: Task, method: Algorithm, engine: Engine, x: Array, most: float) -> Run:
+    monitor = task.monitor
+    settings = replace(task.settings, hurried=most <= _BRIEF[CONIC])
+    loop = Loop(task.landscape, method, engine, settings, monitor)
     budget = int(min(monitor.max_iter or method.iterations, most))
-    may_switch = engine is PROXIMAL and CONVEX in _finishers(attempt)
-    return loop.run(x, budget, attempt.stage, _outstays(attempt.problem) if may_switch else None)
+    may_switch = engine is PROXIMAL and CONVEX in _finishers(task)
+    return loop.run(x, budget, task.stage, _outstays(task.problem) if may_switch else None)
 
 
 def _outstays(problem: Decomposition) -> Callable[[int], bool]:
@@ -72,83 +73,69 @@ def _outstays(problem: Decomposition) -> Callable[[int], bool]:
     return lambda count: count >= _FAIR_TRIAL and count * step > _FAIR_SHARE * whole()
 
 
-def _run_the_method(attempt: Attempt) -> None:
-    problem, method = attempt.problem, attempt.method
+def run_engine(task: Task) -> Run:
+    """The method's engine, and if that leaves a convex model unproved, one conic solve."""
+    problem, method = task.problem, task.method
     quick = max(_work(problem), _WORK_PER_VARIABLE * problem.n) <= _QUICK_CONIC_WORK
-    most = _HANDOVER if quick and method.automatic and _finishers(attempt) else math.inf
-    engine = engine_for(method, problem, attempt.settings)
-    attempt.reached = _run(
-        attempt, method, engine, attempt.start, min(most, _first_budget(attempt, engine))
-    )
+    most = _HANDOVER if quick and method.automatic and _finishers(task) else math.inf
+    engine = engine_for(method, problem, task.settings)
+    run = _run(task, method, engine, task.start, min(most, _first_budget(task, engine)))
+    if task.is_unsettled(run) and CONVEX in _finishers(task):
+        return _hand_over(task, run, CONVEX, _first_budget(task, CONVEX))
+    return run
+
+
+def fall_back(task: Task, run: Run) -> Run:
+    """Convex subproblems finish a run that gave up."""
+    is_better_rescaled = is_conic(task.problem) and task.may_improvise
+    if task.is_unfinished(run) and CONIC in _finishers(task) and not is_better_rescaled:
+        return _hand_over(task, run, CONIC, _first_budget(task, CONIC))
+    return run
+
+
+def converge(task: Task, is_optional: bool = False) -> Run:
+    """An optional run is given up, not finished, if it ends far from feasible."""
+    run = run_engine(task)
+    is_far = run.certificate.infeasibility > math.sqrt(task.settings.tol)
+    return run if is_optional and is_far else fall_back(task, run)
+
+
+def persevere(task: Task, run: Run) -> Run:
+    """As many subproblems as it takes, once no scaling has helped.
+
+    A convex model's last solve begins where the conic engine has found the right scale.
+    """
+    whole = is_conic(task.problem)
+    was_brief = run.ending is Ending.ITERATIONS and _may_crawl(task)
+    if not (was_brief or (whole and task.may_improvise)) or _work(task.problem) > _MOST_CONIC_WORK:
+        return run
+    for engine in (CONVEX, CONIC, CONVEX) if whole else (CONIC,):
+        if task.is_unfinished(run) or (engine is CONVEX and task.is_unsettled(run)):
+            run = _hand_over(task, run, engine, math.inf)
+    return run
+
+
+def descend(task: Task) -> Run | None:
+    """A certified run by convex subproblems, which unlike the faster engines never go uphill."""
+    if CONIC not in _finishers(task):
+        return None
+    run = _run(task, _finisher(task.problem), CONIC, task.start, _BRIEF[CONIC])
+    return run if run.certified else None
 
 
 def _finisher(problem: Decomposition) -> Algorithm:
     return ProxLinear() if problem.has_convex_constraints else CCP()
 
 
-def _hand_over(engine: Engine, most: float, attempt: Attempt) -> None:
-    problem, run = attempt.problem, attempt.run
-    finisher = _finisher(problem)
-    reach = _ASTRAY * problem.extent(attempt.start)
+def _hand_over(task: Task, run: Run, engine: Engine, most: float) -> Run:
+    problem, finisher = task.problem, _finisher(task.problem)
+    reach = _ASTRAY * problem.extent(task.start)
     sound = math.isfinite(run.objective) and problem.size_of(run.x) < reach
-    finished = _run(attempt, finisher, engine, run.x if sound else attempt.start, most)
-    if problem.is_convex and not attempt.prefers(finished):
-        return
-    if finisher.name != attempt.method.name:
-        attempt.note(Event.TOOK_OVER, finisher.name, attempt.method.name)
-    if not finished.iterate.auxiliary:
-        kept = replace(finished.iterate, auxiliary=run.iterate.auxiliary)
-        finished = replace(finished, iterate=kept)
-    attempt.reached = finished
-
-
-def _was_cut_short(attempt: Attempt) -> bool:
-    brief = attempt.run.ending is Ending.ITERATIONS and _may_crawl(attempt)
-    waiting = brief or (is_conic(attempt.problem) and attempt.may_improvise)
-    return attempt.unsettled and waiting and _work(attempt.problem) <= _MOST_CONIC_WORK
-
-
-def _go_on(attempt: Attempt) -> None:
-    """A convex model's last solve begins where the conic engine has found the right scale."""
-    whole = is_conic(attempt.problem)
-    for engine in (CONVEX, CONIC, CONVEX) if whole else (CONIC,):
-        if attempt.unfinished or (engine is CONVEX and attempt.unsettled):
-            _hand_over(engine, math.inf, attempt)
-
-
-METHOD = Step(lambda attempt: True, _run_the_method)
-SOLVE_WHOLE = Step(
-    lambda attempt: attempt.unsettled and CONVEX in _finishers(attempt),
-    lambda attempt: _hand_over(CONVEX, _first_budget(attempt, CONVEX), attempt),
-)
-HANDOVER = Step(
-    lambda attempt: (
-        attempt.unfinished
-        and CONIC in _finishers(attempt)
-        and not (is_conic(attempt.problem) and attempt.may_improvise)
-    ),
-    lambda attempt: _hand_over(CONIC, _first_budget(attempt, CONIC), attempt),
-)
-GO_ON = Step(_was_cut_short, _go_on)
-
-
-def run_from(
-    attempt: Attempt, x: Array, settings: Settings, stage: str, optional: bool = False
-) -> Run:
-    """Another run on the attempt's model. The attempt's own run stays.
-
-    An `optional` one is given up, not handed over, if it ends far from feasible.
-    """
-    other = replace(attempt, start=x, settings=settings, stage=stage).through((METHOD,))
-    if optional and other.run.certificate.infeasibility > math.sqrt(settings.tol):
-        return other.run
-    return other.through((SOLVE_WHOLE, HANDOVER)).run
-
-
-def descend_from(attempt: Attempt, x: Array, stage: str) -> Run | None:
-    """A certified run by convex subproblems, which unlike the faster engines never go uphill."""
-    if CONIC not in _finishers(attempt):
-        return None
-    other = replace(attempt, start=x, stage=stage)
-    run = _run(other, _finisher(attempt.problem), CONIC, x, _BRIEF[CONIC])
-    return run if run.ending is Ending.CERTIFIED else None
+    finished = _run(task, finisher, engine, run.x if sound else task.start, most)
+    if problem.is_convex and task.better(run, finished) is run:
+        return run
+    if finisher.name != task.method.name:
+        task.monitor.journal.note(Event.TOOK_OVER, finisher.name, task.method.name)
+    if finished.iterate.auxiliary:
+        return finished
+    return replace(finished, iterate=replace(finished.iterate, auxiliary=run.iterate.auxiliary))

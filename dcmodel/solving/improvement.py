@@ -1,4 +1,4 @@
-"""The stages that move from a critical point to a lower one, and say what the last one is."""
+"""Moves from a critical point to lower ones, and the claim that the last one has earned."""
 
 from __future__ import annotations
 
@@ -10,95 +10,84 @@ from dcmodel.errors import OutOfTime, StepFailed
 from dcmodel.escapes.budget import Budget
 from dcmodel.escapes.surroundings import Surroundings
 from dcmodel.linalg.arrays import Array
-from dcmodel.solving.attempt import Attempt, Event, Step
-from dcmodel.solving.convergence import run_from
-from dcmodel.solving.loop import STOPPED_BY_USER, UNFINISHED, Run
+from dcmodel.solving.convergence import converge
+from dcmodel.solving.events import Event
+from dcmodel.solving.loop import STOPPED_BY_USER, UNFINISHED, Ending, Run
+from dcmodel.solving.task import Task
 
 _MOST_ESCAPES = 200
 _MOST_FRUITLESS_EXITS = 3
 
 
-def _budget(attempt: Attempt) -> Budget:
-    return Budget(attempt.problem, attempt.monitor.passes, attempt.start, attempt.run.x)
-
-
-def _surroundings(attempt: Attempt, budget: Budget | None = None) -> Surroundings:
-    budget = budget or _budget(attempt)
-    return Surroundings(attempt.landscape, attempt.run, attempt.settings, attempt.generic, budget)
-
-
-def _may_be_lower(attempt: Attempt) -> bool:
-    return attempt.certified and not (attempt.proved or attempt.problem.is_convex)
-
-
-def _escape(attempt: Attempt) -> None:
+def escape(task: Task, run: Run) -> Run:
     """Move to lower critical points while there are any."""
-    budget = _budget(attempt)
+    if not run.certified or run.proved:
+        return run
+    monitor = task.monitor
+    budget = Budget(task.problem, monitor.passes, task.start, run.x)
     try:
-        with attempt.monitor.journal.running("search for an escape"):
+        with monitor.journal.running("search for an escape"):
             for _ in range(_MOST_ESCAPES):
-                before = attempt.monitor.passes
-                if not _escape_once(attempt, budget):
-                    return
-                budget.earn(attempt.monitor.passes - before)
+                before = monitor.passes
+                around = Surroundings(task.landscape, run, task.settings, task.generic, budget)
+                lower, run = _examined(task, run, around)
+                if (lower := lower or _jump(task, run, around)) is None:
+                    break
+                if lower.objective < run.objective:
+                    monitor.journal.note(Event.ESCAPED)
+                if not (run := lower).certified:
+                    break
+                # An escape may leave some variables on a saddle. The prox path sees that.
+                task = replace(task, generic=task.generic or task.problem.is_prox_simple)
+                budget.earn(monitor.passes - before)
     except OutOfTime:
-        attempt.note(Event.ESCAPE_TIMED_OUT)
+        monitor.journal.note(Event.ESCAPE_TIMED_OUT)
+    except KeyboardInterrupt:
+        return replace(run, ending=Ending.INTERRUPTED)
+    return run
 
 
-def _escape_once(attempt: Attempt, budget: Budget) -> bool:
-    """Whether it reached another certified point."""
-    around, on_prox_path = _surroundings(attempt, budget), attempt.problem.is_prox_simple
-    leads = attempt.run.objective < attempt.bar
-    lower = _examine(attempt, around) if leads else None
-    # A search has moved coordinates before its run, and subproblems cost too much.
-    if lower is None and (leads or (on_prox_path and not attempt.landscape.box)):
-        lower = _jump(attempt, around)
-    if lower is None:
-        return False
-    if lower.objective < attempt.run.objective:
-        attempt.note(Event.ESCAPED)
-    attempt.reached = lower
-    # An escape may leave some variables on a saddle. The prox path sees that in a Hessian.
-    attempt.generic = attempt.generic or on_prox_path
-    return attempt.certified
-
-
-def _examine(attempt: Attempt, around: Surroundings) -> Run | None:
-    """A lower run if the point is no local minimum. Otherwise, claim what was verified."""
+def _examined(task: Task, run: Run, around: Surroundings) -> tuple[Run | None, Run]:
+    """A lower run if the point is no local minimum, and the run with the claim it has earned."""
+    if not run.objective < task.bar:
+        return None, run
     lower, stuck = None, True
-    if attempt.settings.accelerate:
-        lower, stuck = _lower_run(attempt, around.exits(), around.margin)
+    if task.settings.accelerate:
+        lower, stuck = _lower_run(task, run, around.exits(), around.margin)
     else:
         with contextlib.suppress(StepFailed):
             stuck = next(around.other_pieces(), None) is not None
     verified = lower is None and not stuck and around.every_piece_checked
-    if verified and attempt.problem.has_convex_constraints:
-        attempt.claim("d-stationary")
-    return lower
+    if verified and task.problem.has_convex_constraints:
+        return None, run.claiming("d-stationary")
+    return lower, run
 
 
-def _jump(attempt: Attempt, around: Surroundings) -> Run | None:
+def _jump(task: Task, run: Run, around: Surroundings) -> Run | None:
     """A lower run from beyond a barrier, unless it is too doubtful to replace this one."""
-    if not attempt.settings.accelerate or attempt.monitor.exhausted:
+    # A search has moved coordinates before its run, and subproblems cost too much.
+    is_cheap = task.problem.is_prox_simple and not task.landscape.box
+    if not task.settings.accelerate or task.monitor.exhausted:
         return None
-    lower = _lower_run(attempt, around.jumps(), around.margin)[0]
+    if not (run.objective < task.bar or is_cheap):
+        return None
+    lower = _lower_run(task, run, around.jumps(), around.margin)[0]
     doubtful = lower is not None and lower.ending in UNFINISHED and not lower.drifted
     return None if doubtful else lower
 
 
-def _lower_run(attempt: Attempt, exits: Iterator[Array], margin: float) -> tuple[Run | None, bool]:
+def _lower_run(
+    task: Task, run: Run, exits: Iterator[Array], margin: float
+) -> tuple[Run | None, bool]:
     """A run that ends lower, and whether an exit was found that led to none."""
-    fruitless, settings = 0, replace(attempt.settings, warm=attempt.run.multipliers)
+    fruitless, settings = 0, replace(task.settings, warm=run.multipliers)
     for x in exits:
-        run = run_from(attempt, x, settings, "escape")
-        feasible = run.certificate.infeasibility <= settings.tol
-        if feasible and run.objective < attempt.run.objective - margin:
-            return run, False
-        if run.ending in STOPPED_BY_USER:
-            return replace(attempt.run, ending=run.ending), False
+        other = converge(replace(task, start=x, settings=settings, stage="escape"))
+        feasible = other.certificate.infeasibility <= settings.tol
+        if feasible and other.objective < run.objective - margin:
+            return other, False
+        if other.ending in STOPPED_BY_USER:
+            return replace(run, ending=other.ending), False
         if (fruitless := fruitless + 1) >= _MOST_FRUITLESS_EXITS:
             break
     return None, fruitless > 0
-
-
-ESCAPE = Step(_may_be_lower, _escape)

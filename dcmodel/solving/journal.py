@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
+from dcmodel.solving.events import Event, Note
 from dcmodel.subproblems.solvers import OWN_SOLVER
 
 
@@ -46,6 +47,7 @@ class Journal:
 
     def __init__(self) -> None:
         self.answers: Counter[str] = Counter()  # by solver, since the last change of stage
+        self.notes: list[Note] = []
         self._entries: dict[str, _Entry] = {}
         self._current, self._since = _Entry(), time.perf_counter()
 
@@ -57,6 +59,10 @@ class Journal:
             yield
         finally:
             self._switch_to(outer)
+
+    def note(self, event: Event, *names: str) -> None:
+        if (note := Note(event, names)) not in self.notes:
+            self.notes.append(note)
 
     def count_iteration(self) -> None:
         self._current.iterations += 1

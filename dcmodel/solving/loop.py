@@ -13,6 +13,7 @@ from dcmodel.algorithms import Algorithm
 from dcmodel.certificate.certificate import (
     Certificate,
     Judgement,
+    Kind,
     judge,
     violation_at,
 )
@@ -59,6 +60,10 @@ class Ending(Enum):
     CERTIFIED = "The certificate passed"
     STALLED = "The method stopped making progress"
     DOUBTED = "No bound on the error in the value could be found"
+    FAR_OUT = (
+        "A constraint holds relative to its terms, but not to its constant side, since the point "
+        "is far out"
+    )
     FAILED = "The method could not take a step"
     DIVERGED = "The objective fell without limit"
     LEVELLED = "The objective levelled off as the point ran away"
@@ -92,6 +97,17 @@ class Run:
     @property
     def x(self) -> Array:
         return self.iterate.x
+
+    @property
+    def certified(self) -> bool:
+        return self.ending is Ending.CERTIFIED
+
+    @property
+    def proved(self) -> bool:
+        return self.certified and self.certificate.kind == "global"
+
+    def claiming(self, kind: Kind | None) -> Run:
+        return replace(self, certificate=replace(self.certificate, kind=kind))
 
 
 class _Progress:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from dcmodel.linalg.arrays import Array
@@ -30,8 +32,15 @@ class Record(NamedTuple):
 Watcher = Callable[[Record, Iterate], object]
 
 
-def _unchanged(iterate: Iterate) -> Iterate:
-    return iterate
+@dataclass
+class _Tally:
+    """What every view of one monitor shares."""
+
+    passes: float = 0.0
+    latest: Iterate | None = None
+    best: Iterate | None = None  # the lowest of those that are feasible within `tol`
+    least: float = math.inf
+    start: Array | None = None
 
 
 class Monitor:
@@ -39,13 +48,26 @@ class Monitor:
         self.max_iter, self._watchers = max_iter, tuple(watchers)
         self.records: list[Record] = []
         self._began = time.perf_counter()
-        self._start: Array | None = None
-        # Takes an iterate of the model being solved, which may be a transformed one, to the user's.
-        self.restore: Callable[[Iterate], Iterate] = _unchanged
-        self.journal, self.passes = Journal(), 0.0
-        self.latest: Iterate | None = None
-        self.best: Iterate | None = None  # the lowest of those that are feasible within `tol`
-        self._least, self._tol = math.inf, tol
+        self.journal, self._tally, self._tol = Journal(), _Tally(), tol
+        self._unscaled: Callable[[Iterate], Iterate] = lambda iterate: iterate
+
+    def seeing(self, unscaled: Callable[[Iterate], Iterate]) -> Monitor:
+        """A view for runs on a scaled model, given the map of an iterate to the user's."""
+        view = copy(self)
+        view._unscaled = unscaled
+        return view
+
+    @property
+    def passes(self) -> float:
+        return self._tally.passes
+
+    @property
+    def latest(self) -> Iterate | None:
+        return self._tally.latest
+
+    @property
+    def best(self) -> Iterate | None:
+        return self._tally.best
 
     @property
     def exhausted(self) -> bool:
@@ -57,22 +79,23 @@ class Monitor:
 
     def begin(self, x: Array) -> None:
         """Note that a run begins at x."""
-        self._start = self.restore(Iterate(x, math.inf)).x
+        self._tally.start = self._unscaled(Iterate(x, math.inf)).x
 
     def record(
         self, iterate: Iterate, objective: float, infeasibility: float, bound: float = -math.inf
     ) -> bool:
         """Note an iterate, and say whether a watcher asks to stop."""
-        self.latest = iterate = self.restore(iterate)
+        tally = self._tally
+        tally.latest = iterate = self._unscaled(iterate)
         self.journal.count_iteration()
-        self.passes += iterate.passes
-        if infeasibility <= self._tol and objective <= self._least:
-            self.best, self._least = iterate, objective
+        tally.passes += iterate.passes
+        if infeasibility <= self._tol and objective <= tally.least:
+            tally.best, tally.least = iterate, objective
         seconds = time.perf_counter() - self._began
         figures = objective, iterate.residual, infeasibility, seconds
         record = Record(len(self.records) + 1, *figures, bound=bound)
         if iterate.x.size <= DRAWABLE:
-            record, self._start = record._replace(point=iterate.x.copy(), start=self._start), None
+            record, tally.start = record._replace(point=iterate.x.copy(), start=tally.start), None
         self.records.append(record)
         answers = [watcher(record, iterate) for watcher in self._watchers]
         return any(answers)

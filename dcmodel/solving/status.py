@@ -51,6 +51,8 @@ def status_of(
         return verdict
     if ending is Ending.DOUBTED:
         return OPTIMAL_INACCURATE, f"{what} Centre and scale the data, or bound the variables."
+    if ending is Ending.FAR_OUT:
+        return OPTIMAL_INACCURATE, f"{what} Bound the variables."
     if ending is Ending.LEVELLED:
         return OPTIMAL_INACCURATE, f"{what} No point may attain its limit: add bounds or a penalty."
     if ending is Ending.ITERATIONS:

@@ -42,6 +42,7 @@ class MixedAnswer(NamedTuple):
     interrupted: bool = False
     doubted: bool = False  # the numbers were too far apart for a claim
     rounding: float = 0.0  # in any value of the cost; the bound has been lowered by it
+    cost_unit: float = 1.0
 
 
 class ScaledProgram:
@@ -94,7 +95,9 @@ class ScaledProgram:
         """For the given program, from an answer whose bound leaves out `program.constant`."""
         v = None if answer.v is None else self._origin + self._units * answer.v
         bound = self._cost_unit * answer.bound + self._constant - self._rounding
-        answer = answer._replace(v=v, bound=bound, rounding=self._rounding)
+        answer = answer._replace(
+            v=v, bound=bound, rounding=self._rounding, cost_unit=self._cost_unit
+        )
         if self._constant == -math.inf or (self._is_looser and answer.verdict is Verdict.UNBOUNDED):
             kept = answer.verdict if answer.verdict is Verdict.INFEASIBLE else None
             return answer._replace(verdict=kept, bound=-math.inf, doubted=kept is None)

@@ -130,17 +130,17 @@ def _packing(start):
 
 
 def test_a_packing_is_tried_from_other_starts(monkeypatch):
-    monkeypatch.setattr("dcmodel.solving.probes._WORK_FOR_A_LOWER_POINT", 1000)
+    monkeypatch.setattr("dcmodel.solving.restarts._WORK_FOR_A_LOWER_POINT", 1000)
     problem = _packing(None)
     value = problem.solve()
     assert problem.status == cp.OPTIMAL
     assert problem.result.history.objective[-1] == pytest.approx(value)
-    monkeypatch.setattr("dcmodel.solving.probes._MOST_PROBES", 0)
+    monkeypatch.setattr("dcmodel.solving.restarts._MOST_PROBES", 0)
     assert value < _packing(None).solve() - 1e-3
 
 
 def test_a_start_that_the_user_chose_is_not_replaced(monkeypatch):
     start = np.random.default_rng(0).standard_normal((7, 2))
     value = _packing(start).solve()
-    monkeypatch.setattr("dcmodel.solving.probes._MOST_PROBES", 0)
+    monkeypatch.setattr("dcmodel.solving.restarts._MOST_PROBES", 0)
     assert value == _packing(start).solve()

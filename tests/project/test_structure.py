@@ -20,6 +20,7 @@ LAYERS = [
     "subproblems",
     "decomposition",
     "certificate",
+    "presolve",
     "engines",
     "algorithms",
     "dispatch",

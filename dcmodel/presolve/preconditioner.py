@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _NOTICED = 1e-3  # a share of the value
 _SLACK = 10.0  # a row this many moves from zero begins to count for less
 _LEAST_SHARE = 1e-10
 _TYPICAL = 75  # the percentile of the rows' distances that sets the scale
+_collinear: WeakKeyDictionary[Decomposition, bool] = WeakKeyDictionary()
 
 
 class Basis(NamedTuple):
@@ -71,6 +73,13 @@ def _is_affordable(model: Model, forms: list[Form], most: float) -> bool:
 def is_quick_to_whiten(model: Model, passes: float) -> bool:
     """Outright, or beside a run that took so many passes over the model."""
     return _is_affordable(model, _forms(model), max(_MOST_WORK_ON_A_WHIM, passes * model.work))
+
+
+def is_plainly_collinear(problem: Decomposition) -> bool:
+    """As far as a check shows that costs little beside a solve."""
+    if problem not in _collinear:
+        _collinear[problem] = has_nearly_dependent_columns(problem, suspected=False)
+    return _collinear[problem]
 
 
 def has_nearly_dependent_columns(

@@ -1,0 +1,163 @@
+"""Runs in a scaling, and in finer ones while their point is in doubt."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.certificate.certificate import violation_at
+from dcmodel.certificate.model_gap import SOLVER_ERROR
+from dcmodel.dispatch import default_method
+from dcmodel.escapes.landscape import Landscape
+from dcmodel.model.sizes import Sizes
+from dcmodel.model.value_scale import value_scale
+from dcmodel.model.violation import row_sizes, violations
+from dcmodel.presolve.choice import NEARLY_AGREE, Scaled, Standing, rescale
+from dcmodel.presolve.scaling import Scaling
+from dcmodel.settings import Iterate
+from dcmodel.solving.convergence import converge, descend, persevere
+from dcmodel.solving.loop import STOPS, Ending, Run
+from dcmodel.solving.postsolve import postsolve, unscaled
+from dcmodel.solving.task import Task
+
+_MOST_RESCALINGS = 4
+_PLAINLY_BROKEN = 5  # times the tolerance, for a row that can be met
+_MOST_SLIPPED = 100  # times the tolerance, that a far point may break a row of the first one's size
+
+
+class Answer(NamedTuple):
+    """`task` and `scaled` are in the scaling's variables, and `run` is in the user's."""
+
+    scaling: Scaling
+    task: Task
+    scaled: Run
+    run: Run
+
+    def after(self, scaled: Run) -> Answer:
+        """With a later run in the same scaling, unless the way back would break a row."""
+        tol, run = self.task.settings.tol, self.run
+        if scaled.x is self.scaled.x:
+            ending = run.ending if scaled.ending is self.scaled.ending else scaled.ending
+            run = replace(run, ending=ending).claiming(scaled.certificate.kind)
+        else:
+            run = postsolve(self.scaling, scaled, tol)
+            errors = (each.certificate.infeasibility for each in (scaled, self.run))
+            if run.certificate.infeasibility > max(tol, *errors):
+                return self
+        return self._replace(scaled=scaled, run=run)
+
+
+def in_scaling(task: Task, scaled: Scaled) -> Task:
+    """The same task on the scaled model. Its watchers still see the user's variables."""
+    if (problem := scaled.scaling.problem) is task.problem:
+        return task
+    has_lost_its_prox = task.problem.is_prox_simple and not problem.is_prox_simple
+    return replace(
+        task,
+        landscape=Landscape(problem),
+        method=default_method(problem) if has_lost_its_prox else task.method,
+        settings=replace(task.settings, memory={}),
+        monitor=task.monitor.seeing(partial(unscaled, scaled.scaling)),
+        start=scaled.w,
+    )
+
+
+def until_decisive(answer: Answer) -> Iterator[Answer]:
+    """Each answer is judged on a finer scale than the last."""
+    tried, has_persevered = set[tuple[str, ...]](), False
+    for effort in range(_MOST_RESCALINGS + 1):
+        scaled = _finer(answer, effort) if effort < _MOST_RESCALINGS else None
+        if scaled is not None and scaled.changes not in tried:
+            tried.add(scaled.changes)
+            yield (answer := _rerun(answer, scaled))
+        elif answer.task.is_unsettled(answer.scaled) and not has_persevered:
+            has_persevered = True
+            yield (answer := answer.after(persevere(answer.task, answer.scaled)))
+        else:
+            return
+
+
+def _finer(answer: Answer, effort: int) -> Scaled | None:
+    task, run = answer.task, answer.scaled
+    gave_up = task.is_unfinished(run) or run.ending is Ending.INFEASIBLE
+    if not task.may_improvise or task.monitor.exhausted:
+        return None
+    if not (run.certified or gave_up or task.is_unsettled(run)):
+        return None
+    sound = math.isfinite(run.objective) and run.ending is not Ending.DIVERGED
+    standing = Standing(
+        run.x if sound else task.start,
+        run.certificate.stationarity,
+        run.certified,
+        run.proved or run.ending is Ending.INFEASIBLE,
+        gave_up,
+        run.certificate.infeasibility == 0,
+        task.monitor.passes,
+    )
+    scaled = rescale(answer.scaling, standing, task.settings.tol, effort)
+    return scaled if scaled.changes else None
+
+
+def _rerun(old: Answer, scaled: Scaled) -> Answer:
+    """The answer that stands after a run in a new scaling."""
+    tol, task = old.task.settings.tol, in_scaling(old.task, scaled)
+    warm = old.scaled.multipliers if scaled.changes == ("shifted",) else None
+    task = replace(task, settings=replace(task.settings, warm=warm), stage="rescaled")
+    violation = violation_at(task.problem, Iterate(task.start, 0.0))
+    run = converge(task, is_optional=old.run.certified and violation <= tol)
+    model = old.task.problem.model
+    point = model.graph.at(old.scaled.x)
+    allowed = tol * value_scale(model, point, Sizes(model, point)).least
+    is_recheck = old.run.certified and violation <= tol
+    went_uphill = run.objective - task.problem.model.value(task.start) > allowed
+    if is_recheck and run.certified and went_uphill and not task.problem.is_convex:
+        run = descend(task) or run  # a higher critical point says nothing of the first
+    new = Answer(scaled.scaling, task, run, postsolve(scaled.scaling, run, tol))
+    if is_recheck and run.certified:
+        noise = SOLVER_ERROR * Sizes(model, point).objective
+        if -allowed <= new.run.objective - old.run.objective <= max(allowed, noise):
+            return new._replace(run=_confirmed(old.run, new.run))
+    excused = _PLAINLY_BROKEN if run.certificate.infeasibility <= tol else NEARLY_AGREE
+    is_refuted = old.run.certificate.infeasibility <= tol < violation / excused
+    return new if (is_refuted and "shifted" in scaled.changes) or _replaces(new, old) else old
+
+
+def _confirmed(run: Run, check: Run) -> Run:
+    """The first point was good enough, and it lies exactly on its kinks."""
+    certificate = replace(run.certificate, kind=check.certificate.kind)
+    multipliers = (check if check.proved else run).multipliers
+    return replace(run, certificate=certificate, bound=check.bound, multipliers=multipliers)
+
+
+def _replaces(new: Answer, old: Answer) -> bool:
+    task, run, first, tol = old.task, new.run, old.run, old.task.settings.tol
+    now, before = new.scaling, old.scaling
+    if run.ending in STOPS or task.monitor.exhausted or now.reconciled > before.reconciled:
+        return True
+    if len(now.caps) > len(before.caps) and not now.keeps_the_value(new.scaled.x, tol):
+        return False
+    if now.axes is not before.axes and _has_slipped(new, old):
+        return False
+    if task.problem.is_convex:
+        return task.better(first, run) is run
+    if run.certificate.infeasibility > max(first.certificate.infeasibility, tol):
+        return False
+    if first.certified and (task.is_unfinished(run) or run.ending is Ending.DOUBTED):
+        # Where the data are all but fitted, the finer scale may be one of rounding errors.
+        return first.objective - run.objective > tol * abs(first.objective)
+    return True
+
+
+def _has_slipped(new: Answer, old: Answer) -> bool:
+    """Whether it left a feasible point for one whose size alone excuses a broken row."""
+    model, tol = old.scaling.original.model, old.task.settings.tol
+    if old.run.certificate.infeasibility > tol:
+        return False
+    sizes = row_sizes(model, Sizes(model, model.graph.at(old.run.x)))
+    amounts = violations(model, model.graph.at(new.run.x))
+    return bool((amounts > _MOST_SLIPPED * tol * np.fmax(sizes, 1.0)).any())

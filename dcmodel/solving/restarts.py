@@ -1,0 +1,95 @@
+"""Other starts, where nobody chose the first: for any critical point, or for a lower one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dcmodel.dispatch import BARRIER, engine_for
+from dcmodel.engines.barrier.engine import Runs, probe
+from dcmodel.errors import OutOfTime
+from dcmodel.model.sizes import Sizes
+from dcmodel.solving.convergence import converge, fall_back, run_engine
+from dcmodel.solving.draws import scattered
+from dcmodel.solving.events import Event
+from dcmodel.solving.loop import STOPS, Run
+from dcmodel.solving.start import default_start, is_inside
+from dcmodel.solving.task import Task
+
+# Work is counted in the steps of a tiny model, so that answers repeat.
+_WORK_FOR_A_LOWER_POINT, _WORK_FOR_ANY_POINT = 60, 3000
+_MOST_PROBES, _ENOUGH_REPEATS = 6, 2  # in all, and in a row that come back to the same value
+_MOST_STEPS = 400
+_STAGE = "restart"
+
+
+def first_run(task: Task) -> tuple[Task, Run]:
+    """A run from the task's start, or if that leads nowhere, from another, with its task."""
+    run = run_engine(task)
+    if task.is_unfinished(run) and _may_probe(task):
+        run = next(_probes(task, run, _WORK_FOR_ANY_POINT, _MOST_PROBES), run)
+    run = fall_back(task, run)
+    stuck = task.is_unfinished(run) and run.certificate.infeasibility > task.settings.tol
+    # The answer for the old parameters may be on the wrong side of a nonconvex constraint.
+    if stuck and task.inherited and task.may_improvise:
+        settings = replace(task.settings, warm=None, cold=True)
+        fresh = replace(task, start=default_start(task.problem), settings=settings)
+        if is_inside(task.problem, fresh.start):
+            other = converge(replace(fresh, stage=_STAGE))
+            if other.certificate.infeasibility <= run.certificate.infeasibility:
+                task.monitor.journal.note(Event.BEGAN_AFRESH)
+                return fresh, other
+    return task, run
+
+
+def lower_restart(task: Task, run: Run) -> Run:
+    if run.certified and not run.proved and _may_probe(task):
+        try:
+            for lower in _probes(task, run, _WORK_FOR_A_LOWER_POINT, 0):
+                run = lower
+        except OutOfTime:
+            task.monitor.journal.note(Event.ESCAPE_TIMED_OUT)
+    return run
+
+
+def _may_probe(task: Task) -> bool:
+    """A start with all its entries alike says no more than none. Barrier runs cost little."""
+    if not (task.settings.cold or (task.start.size > 2 and np.ptp(task.start) == 0)):
+        return False
+    engine = engine_for(task.method, task.problem, task.settings)
+    return engine is BARRIER and not task.monitor.exhausted
+
+
+def _probes(task: Task, run: Run, work: float, first: int) -> Iterator[Run]:
+    """Certified runs, each lower than the last."""
+    problem, settings, journal = task.problem, task.settings, task.monitor.journal
+    runs, centre = Runs.of(problem, settings), default_start(problem)
+    steps, bar, repeats = work / runs.step_cost, _bar(task, run), 0
+    for index in range(first, first + _MOST_PROBES):
+        settings.deadline.check()
+        x = scattered(problem, centre, np.random.default_rng(index))
+        with journal.running(_STAGE):
+            taken, found, is_level = probe(runs, x, bar, min(int(2 * steps), _MOST_STEPS), settings)
+        if found is not None:
+            warm = replace(settings, warm=found.multipliers)
+            other = converge(replace(task, start=found.x, settings=warm, stage=_STAGE))
+            if other.ending in STOPS:
+                yield replace(run, ending=other.ending)
+                return
+            if other.certified and other.objective < bar:
+                journal.note(Event.RESTARTED)
+                yield (run := other)
+                bar = _bar(task, run)
+        repeats = repeats + 1 if is_level else 0
+        if (steps := steps - taken) < taken / 2 or repeats >= _ENOUGH_REPEATS:
+            return
+
+
+def _bar(task: Task, run: Run) -> float:
+    if not run.certified:
+        return math.inf
+    model = task.problem.model
+    return run.objective - task.settings.tol * Sizes(model, model.graph.at(run.x)).objective
