@@ -13,6 +13,7 @@ from dcmodel.model.duality import Loss, Minorant
 from dcmodel.model.graph import Point
 from dcmodel.model.intervals import graph_range, least_value
 from dcmodel.model.model import Model, Multipliers
+from dcmodel.model.sizes import ranges_anywhere
 from dcmodel.model.value_scale import value_scale
 
 _ROUNDING_ERRORS = 8  # that a value may be off by, since no point could do better
@@ -54,8 +55,7 @@ def _of_bounds_alone(model: Model, point: Point, most: float) -> Multipliers | N
     """Where each term is at its least value, no other row has a price, whatever a solver says."""
     found, slope = model.no_multipliers(), point.gradient(model.weights)
     found = replace(found, inequality=bearing(model, point.x, found.inequality, slope, most))
-    far = np.full(model.n, np.inf)
-    unbounded_floor = least_value(model.weights, graph_range(model.graph, -far, far))
+    unbounded_floor = least_value(model.weights, ranges_anywhere(model.graph))
     if model.weights @ point.z - unbounded_floor <= most:
         return model.no_multipliers()
     borne = found.inequality[(entries := box_entries(model)).rows] * entries.values

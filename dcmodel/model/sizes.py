@@ -18,7 +18,7 @@ from dcmodel.linalg.arrays import Array, largest, row_maxima
 from dcmodel.linalg.maps import Block, triples_by_slab
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Graph, Point
-from dcmodel.model.intervals import graph_range
+from dcmodel.model.intervals import Interval, graph_range
 from dcmodel.model.model import Model
 from dcmodel.model.sharp import penalised_rows, without_sharp
 
@@ -31,7 +31,7 @@ _SAMPLED_ENTRIES = 20_000
 _BALANCED_ROWS = 4
 _MOST_IDLE, _RESOLVED = 100.0, 1e-9
 _natural: WeakKeyDictionary[Model, tuple[Array, Array]] = WeakKeyDictionary()
-_extremes_of: WeakKeyDictionary[Graph, Array] = WeakKeyDictionary()
+_ranges_of: WeakKeyDictionary[Graph, Interval] = WeakKeyDictionary()
 
 
 class _Votes:
@@ -170,12 +170,12 @@ def variable_sizes(model: Model, x: Array, floor: float = FLOOR) -> Array:
     return np.maximum(np.abs(x), level * natural)
 
 
-def _extremes(graph: Graph) -> Array:
-    """The largest size that each entry of z can have, whatever x is."""
-    if graph not in _extremes_of:
+def ranges_anywhere(graph: Graph) -> Interval:
+    """The values that each entry of z can take, whatever x is."""
+    if graph not in _ranges_of:
         anywhere = np.full(graph.n, np.inf)
-        _extremes_of[graph] = np.abs(graph_range(graph, -anywhere, anywhere)).max(axis=0)
-    return _extremes_of[graph]
+        _ranges_of[graph] = graph_range(graph, -anywhere, anywhere)
+    return _ranges_of[graph]
 
 
 class Sizes:
@@ -207,7 +207,7 @@ class Sizes:
                 size += np.nan_to_num(np.abs(node.kernel.value(floor))) * bool(node.kernel.degree)
             may_have_a_cap = node.arg.level and node.kernel.polyhedral
             if may_have_a_cap and 0 < _FAR_BEYOND * largest(node.arg.offset) < largest(size):
-                size = np.fmin(size, _extremes(model.graph)[node.outputs])
+                size = np.fmin(size, np.abs(ranges_anywhere(model.graph)).max(axis=0)[node.outputs])
             size = np.fmax(size, np.abs(point.z[node.outputs]))
             self.z[node.outputs] = np.where((size > 0) & (size < np.inf), size, 1.0)
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.kernels.elementwise import Abs, Huber, Pos, Square
-from dcmodel.kernels.norms import Norm2, SumLargest
+from dcmodel.kernels.elementwise import Huber
 from dcmodel.kernels.remainders import Remainder
 from dcmodel.linalg.arrays import TINY, Array
 from dcmodel.linalg.scaling import unit_near
@@ -16,7 +15,7 @@ from dcmodel.model.box_rows import bearing
 from dcmodel.model.graph import Node, Point
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.propagation import implied_ranges
-from dcmodel.model.sizes import FLOOR, Sizes, natural_sizes, variable_sizes
+from dcmodel.model.sizes import FLOOR, Sizes, natural_sizes, ranges_anywhere, variable_sizes
 
 _NEARBY = 1e-4  # the share of a term's variation that counts, where the value itself vanishes
 _ALIKE = 1e3  # rows of a node whose weights are within this factor belong to one term
@@ -76,13 +75,6 @@ def _variation(node: Node, spans: Array, sizes: Sizes) -> Array:
     return np.fmax(sizes.z[node.outputs], spans.max(axis=1) ** degree if degree > 0 else 0.0)
 
 
-def _is_a_penalty(node: Node) -> bool:
-    """Whether the kernel's least value is zero."""
-    kernel = node.kernel
-    absolute = isinstance(kernel, SumLargest) and kernel.absolute
-    return absolute or isinstance(kernel, Abs | Huber | Norm2 | Pos | Square)
-
-
 def _idle_terms(
     model: Model, point: Point, sizes: Sizes, box: tuple[Array, Array]
 ) -> tuple[Array, Array, Array]:
@@ -92,9 +84,10 @@ def _idle_terms(
     variations, degrees = sizes.z.copy(), np.ones(weights.size)
     for node, spans in zip(model.graph.nodes, sizes.spans, strict=True):
         variations[node.outputs] = _variation(node, spans, sizes)
-        if _is_a_penalty(node):
+        if (node.kernel.degree or 0) >= 1 or isinstance(node.kernel, Huber):
             degrees[node.outputs] = node.kernel.degree or 1.0
-            least[node.outputs] = np.where(weights[node.outputs] > 0, 0.0, np.nan)
+            floors = ranges_anywhere(model.graph)[0][node.outputs]
+            least[node.outputs] = np.where(weights[node.outputs] > 0, floors, np.nan)
     idle = np.abs(point.z - least) <= FLOOR**degrees * variations
     return idle & (weights != 0), least, variations
 

@@ -159,7 +159,7 @@ class Loop:
         self._judged: tuple[Iterate, Judgement] | None = None
         self._best_solve: tuple[Iterate, Judgement] | None = None
         self._start_size = self._problem.extent(x)
-        self._start, self._first = x, math.inf
+        self._start, self._first, self._was_feasible = x, math.inf, False
         self._monitor.begin(x)
         cause = None
         try:
@@ -207,6 +207,8 @@ class Loop:
             objective, violation = self._measure(iterate)
             self._iterate, self._objective = iterate, objective
             self._first = objective if count == 1 else self._first
+            if not self._was_feasible and violation <= settings.tol:
+                self._note_the_first_feasible(iterate.x, objective)
             if monitor.record(iterate, objective, violation):
                 return Ending.CALLBACK
             feasible = violation <= settings.tol * _FEASIBILITY_MARGIN
@@ -236,6 +238,12 @@ class Loop:
                 return Ending.STALLED
             settings.deadline.check()
         return Ending.STALLED
+
+    def _note_the_first_feasible(self, x: Array, objective: float) -> None:
+        """A way that was uphill was forced by the constraints, and is no sign of divergence."""
+        self._was_feasible = True
+        if objective > self._problem.model.value(self._start):
+            self._start_size = max(self._start_size, self._problem.size_of(x))
 
     def _leaves_doubt(self) -> bool:
         """Whether a point that passed lacks a proof that it could have, or passed only on a scale

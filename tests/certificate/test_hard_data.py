@@ -110,3 +110,20 @@ def test_a_product_that_rounding_breaks_is_not_called_optimal():
     model.solve()
     broken = max(np.max(row.violation(), initial=0) for row in model.problem.constraints[:3]) > 1e-4
     assert model.problem.status == ("optimal_inaccurate" if broken else "optimal")
+
+
+def test_a_huge_weight_on_the_worst_overflow():
+    rng, sent = np.random.default_rng(3), cp.Variable((4, 5), nonneg=True)
+    freight, demand = rng.uniform(1, 9, (4, 5)), rng.uniform(1, 2, 5)
+    cost = cp.sum(cp.multiply(freight, sent)) + 1e10 * cp.max(cp.pos(cp.sum(sent, axis=1) - 30))
+    problem = dc.Problem(dc.Minimize(cost), [cp.sum(sent, axis=0) == demand])
+    assert problem.solve() == pytest.approx(freight.min(axis=0) @ demand, rel=1e-6)
+    assert problem.result.certificate.kind == "global"
+
+
+def test_a_point_that_the_constraints_force_far_out_has_not_run_away():
+    m, X = np.random.default_rng(1).standard_normal(5), cp.Variable((5, 5), PSD=True)
+    rank = cp.log_det(X + 1e-6 * np.eye(5))
+    problem = dc.Problem(dc.Minimize(rank), [cp.trace(np.outer(m, m) @ X) >= 500])
+    best = np.log(500 / (m @ m) + 1e-6) + 4 * np.log(1e-6)
+    assert problem.solve() == pytest.approx(best, rel=1e-5)
