@@ -15,9 +15,9 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "tests" / "support"
 
 from generated_judge import verdict
 from generated_models import generated
-from hard_models import hard
+from hard_models import disguised
 
-FAMILIES = {"plain": generated, "disguised": hard}
+FAMILIES = {"plain": generated, "disguised": disguised}
 MODELS_PER_SEED, SAME_VALUE = 1_000_000, 1e-4
 
 

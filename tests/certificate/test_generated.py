@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 from generated_judge import verdict
 from generated_models import generated
-from hard_models import hard
+from hard_models import disguised
 
 MODELS_PER_SEED = 1_000_000
 
@@ -21,7 +21,7 @@ def _outcome(family, number):
         return model.fate, "CRASH", repr(error)
 
 
-@pytest.fixture(scope="module", params=[generated, hard], ids=["plain", "disguised"])
+@pytest.fixture(scope="module", params=[generated, disguised], ids=["plain", "disguised"])
 def outcomes(request, pytestconfig):
     first, family = MODELS_PER_SEED * pytestconfig.getoption("--model-seed"), request.param
     numbers = range(first, first + pytestconfig.getoption("--models"))

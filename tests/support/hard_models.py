@@ -6,7 +6,7 @@ import cvxpy as cp
 import generated_terms as terms
 import numpy as np
 import scipy.sparse as sp
-from generated_models import Draft, Model, with_room
+from generated_models import Curved, Draft, Model, with_room
 from generated_terms import Space, convex_term, flat
 
 import dcmodel as dc
@@ -101,7 +101,7 @@ def _idle_penalty(v, rows, rng):
 class HardModel(Model):
     """`problem` is in disguise. The rest, which the judge sees, is the easy model."""
 
-    def __init__(self, draft, rng):
+    def __init__(self, draft, rng, disguises=DISGUISES):
         self.anchor, self._attributes = draft.anchor, draft.attributes
         self.terms, self.sets, self.fate, self.start = draft.terms, draft.sets, draft.fate, None
         self.sign, self.cost_unit = rng.choice([1, 1, -1]), 10.0 ** rng.choice([0, 0, -3, 3])
@@ -112,7 +112,7 @@ class HardModel(Model):
         self.disguises = []
         for value, attributes in zip(self.anchor, self._attributes, strict=True):
             square = {"PSD", "symmetric"} & set(attributes)
-            kind = Plain if square else DISGUISES[rng.integers(len(DISGUISES))]
+            kind = Plain if square else disguises[rng.integers(len(disguises))]
             self.disguises.append(kind(value.shape, attributes, rng, mildly))
         v = [each.expression for each in self.disguises]
         rows, cost = self.constraints(v), self.cost(v)
@@ -177,3 +177,60 @@ def hard(number):
     """The disguised model that a number stands for."""
     rng = np.random.default_rng([number, 1])
     return HardModel(_large(rng) if rng.random() < LARGE else Draft(rng, disguised=True), rng)
+
+
+def _fit(rng, size, losses):
+    """A space of one vector, and a loss on a dense fit that keeps any cost bounded."""
+    space = Space(["vector"], rng)
+    space.anchor = [rng.uniform(-1.5, 1.5, size)]
+    fit, target = space.linear(2 * size + 10), rng.standard_normal(2 * size + 10)
+    return space, convex_term(lambda v: fit(v) - target, space.pick(losses))
+
+
+def _box(v):
+    return [v[0] <= 3, v[0] >= -3]
+
+
+def _balance(space, count):
+    level = space.linear(count)
+    wanted = space.at_anchor(level)
+    return lambda v: [level(v) == wanted]
+
+
+def _for_proximal_steps(rng):
+    space, loss = _fit(rng, rng.integers(4, 30), [cp.sum_squares, lambda u: cp.sum(cp.huber(u))])
+    other = space.pick([terms.linear, terms.subtracted_norm, terms.subtracted_norm])(space)
+    sets = [_box, _balance(space, 2)][: rng.integers(3)]
+    return space, [loss, other], sets
+
+
+def _for_splitting(rng):
+    space, loss = _fit(rng, rng.integers(95, 120), [cp.norm1, cp.norm2])
+    sets = [_box, with_room(space, space.linear(10, sparse=True))][: rng.integers(1, 3)]
+    return space, [loss, replace(terms.subtracted_norm(space), weight=0.3)], sets
+
+
+def _for_the_barrier(rng):
+    space, loss = _fit(rng, rng.integers(3, 12), [cp.sum_squares])
+    term, equality = space.pick([terms.product, terms.wave])(space), rng.random() < 0.4
+    level = float(space.at_anchor(term.written)) + 0.2 * (not equality)
+    return space, [loss], [Curved(term, level, equality), _box][: rng.integers(1, 3)]
+
+
+# Each engine's models get disguises that leave them to that engine.
+FOR_AN_ENGINE = [
+    (_for_proximal_steps, [Offset, Moving, Plain]),
+    (_for_splitting, [Offset, Collinear, Chain, Moving]),
+    (_for_the_barrier, DISGUISES),
+]
+SHARE_OF_EACH = 0.15
+
+
+def disguised(number):
+    """As `hard`, but with a share of models for each engine that those seldom reach."""
+    rng = np.random.default_rng([number, 4])
+    if (place := int(rng.random() / SHARE_OF_EACH)) >= len(FOR_AN_ENGINE):
+        return hard(number)
+    draw, disguises = FOR_AN_ENGINE[place]
+    space, found, sets = draw(rng)
+    return HardModel(LargeDraft(space.anchor, [{}], found, sets, "solvable"), rng, disguises)
