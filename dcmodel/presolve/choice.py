@@ -47,12 +47,19 @@ class Standing(NamedTuple):
 
 
 def presolve(problem: Decomposition, x: Array, tol: float, is_wanted: bool) -> Scaled:
-    """If bounds hold variables far from zero, the origin goes between them."""
+    """An origin between bounds that lie far from zero, and a preconditioner for collinear data.
+
+    A closed-form prox or a single conic solve is worth more than the preconditioner.
+    """
     scaled = Scaled(Scaling.identity(problem), x)
     if not is_wanted:
         return scaled
     centred = _shifted(scaled, far_centre(problem.h.lower, problem.h.upper), tol)
-    return centred if centred.scaling.problem.is_prox_simple == problem.is_prox_simple else scaled
+    if centred.scaling.problem.is_prox_simple == problem.is_prox_simple:
+        scaled = centred
+    if problem.is_prox_simple or problem.is_convex or not is_plainly_collinear(problem):
+        return scaled
+    return _preconditioned(scaled, tol, with_bounds=True)
 
 
 def rescale(scaling: Scaling, standing: Standing, tol: float, effort: int) -> Scaled:
