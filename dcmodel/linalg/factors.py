@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
+import qdldl
 import scipy.sparse as sp
 from scipy.linalg import cholesky_banded
 from scipy.linalg.blas import dtrsv
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 
 from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array, Sparse, Step
@@ -27,18 +27,36 @@ _ROUNDING = 1e-14
 
 
 class SparseFactor:
-    """Solves with a sparse positive definite matrix. Unlike SciPy's factor, it can be pickled."""
+    """L D L' of a sparse symmetric matrix, with no pivoting. It can be pickled.
 
-    def __init__(self, matrix: Sparse) -> None:
-        self._matrix = sp.csc_array(matrix)
-        options = {"SymmetricMode": True}
-        self._lu = splu(self._matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+    With `upper`, the matrix is just the upper triangle, in CSC form.
+    """
+
+    def __init__(self, matrix: Sparse, upper: bool = False) -> None:
+        self._upper = matrix if upper else sp.triu(matrix, format="csc")
+        try:
+            self._solver = qdldl.Solver(self._upper, upper=True)
+        except (RuntimeError, ValueError):
+            raise np.linalg.LinAlgError from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SparseFactor, (self._matrix,)
+        return SparseFactor, (self._upper, True)
 
     def __call__(self, rhs: Array) -> Array:
-        return self._lu.solve(rhs)
+        return self._solver.solve(rhs)
+
+    def update(self, entries: Array) -> None:
+        """New entries of the upper triangle. The ordering and the pattern are kept."""
+        self._upper.data[:] = entries
+        self._solver.update(self._upper, upper=True)
+
+    @property
+    def pivots(self) -> Array:
+        return self._solver.factors()[1]
+
+    @property
+    def work(self) -> float:
+        return float(np.square(np.diff(self._solver.factors()[0].indptr), dtype=float).sum())
 
 
 def dense_solver(matrix: Array, often: bool) -> Callable[[Array], Array]:
@@ -48,10 +66,11 @@ def dense_solver(matrix: Array, often: bool) -> Callable[[Array], Array]:
             # These solves use no threads, so SciPy's BLAS does not compete with NumPy's.
             upper = np.linalg.cholesky(matrix).T
             return lambda rhs: dtrsv(upper, dtrsv(upper, rhs, trans=1))
-    if not often:
-        return partial(np.linalg.solve, matrix)
     scale = np.abs(matrix.diagonal()) ** -0.5
-    inverse = scale[:, None] * np.linalg.inv(scale[:, None] * matrix * scale) * scale
+    scaled = scale[:, None] * matrix * scale
+    if not often:
+        return lambda rhs: scale * np.linalg.solve(scaled, scale * rhs)
+    inverse = scale[:, None] * np.linalg.inv(scaled) * scale
     return lambda rhs: inverse @ rhs
 
 
@@ -85,8 +104,7 @@ def is_sparse_definite(matrix: Sparse) -> bool:
     (order, envelope), side = narrow_order(matrix), matrix.shape[0]
     if envelope > _MOST_TESTED_FILL:
         return False
-    ordered = matrix.tocsr()[order][:, order]
-    lower = sp.tril(ordered, format="coo")
+    lower = sp.tril(matrix.tocsr()[order][:, order], format="coo")
     height = int((lower.row - lower.col).max()) + 1
     try:
         if height * side <= _MOST_PADDING * envelope:  # LAPACK is then many times quicker
@@ -94,10 +112,9 @@ def is_sparse_definite(matrix: Sparse) -> bool:
             band[lower.row - lower.col, lower.col] = lower.data
             cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
             return True
-        factor = splu(ordered.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
-    except (RuntimeError, np.linalg.LinAlgError):
+        return bool((SparseFactor(matrix).pivots > 0).all())
+    except np.linalg.LinAlgError:
         return False
-    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())
 
 
 def gram_entries(matrix: Sparse) -> float:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.linalg.lapack import dsytrf, dsytrs
 
 from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.factors import SparseFactor
 
 _MOST_DENSE = 90  # rows; so few use no threads, so SciPy's BLAS does not compete with NumPy's
 _REFINEMENTS, _ACCURATE = 4, 1e-10  # a relative residual
@@ -41,22 +41,21 @@ class SparseLDL:
         starts, self._diagonal = np.searchsorted(cols, np.arange(signs.size + 1)), rows == cols
         self._upper = sp.csc_array((signs[rows] * self._diagonal, rows, starts), (signs.size,) * 2)
         self._lower = self._upper.T  # which shares its entries
-        self._factor = qdldl.Solver(self._upper, upper=True)
-        self.work = float(np.square(np.diff(self._factor.factors()[0].indptr), dtype=float).sum())
+        self._factor = SparseFactor(self._upper, upper=True)
+        self.work = self._factor.work
 
     def factor(self, entries: Array) -> int | None:
-        self._upper.data[:], self._own = entries, entries[self._diagonal]
-        self._factor.update(self._upper, upper=True)
-        pivots = self._factor.factors()[1]
+        self._factor.update(entries)
+        self._own, pivots = entries[self._diagonal], self._factor.pivots
         return int(np.count_nonzero(pivots > 0)) if pivots.all() else None
 
     def solve(self, rhs: Array) -> tuple[Array, float]:
-        move, size = self._factor.solve(rhs), np.abs(rhs).max()
+        move, size = self._factor(rhs), np.abs(rhs).max()
         for _ in range(_REFINEMENTS):
             left = rhs - (self._upper @ move + self._lower @ move - self._own * move)
             if not (error := np.abs(left).max()) > _ACCURATE * size:
                 break
-            move = move + self._factor.solve(left)
+            move = move + self._factor(left)
         return move, float(error / size) if size else 0.0
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
 from dcmodel.linalg.arrays import Array, Sparse, distinct_values
+from dcmodel.linalg.factors import SparseFactor
 
 
 def _pairs(matrix: Sparse) -> tuple[Array, Array, Array]:
@@ -50,7 +50,7 @@ class Pattern:
         self._diagonal = np.searchsorted(keys, np.arange(n) * (n + 1))
         starts = np.searchsorted(keys, np.arange(n + 1) * n)
         self.upper = sp.csc_array((np.ones(keys.size), keys % n, starts), (n, n))
-        self._solver: qdldl.Solver | None = None
+        self._solver: SparseFactor | None = None
 
     def cover(self, matrices: Sequence[Sparse]) -> None:
         """Get ready for these matrices. The pattern grows only if it must."""
@@ -73,12 +73,9 @@ class Pattern:
         for matrix, each, entries in zip(matrices, weights, self._entries, strict=True):
             products = each[entries.rows] * matrix.data[entries.first] * matrix.data[entries.second]
             data += np.bincount(entries.places, products, data.size)
-        self.upper.data = data
-        try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(self.upper, upper=True)
-            else:
-                self._solver.update(self.upper, upper=True)
-        except (RuntimeError, ValueError):
-            raise np.linalg.LinAlgError from None
-        return self._solver.solve
+        if self._solver is None:
+            self.upper.data = data
+            self._solver = SparseFactor(self.upper, upper=True)
+        else:
+            self._solver.update(data)
+        return self._solver

@@ -16,8 +16,9 @@ import numpy as np
 
 from dcmodel.errors import DCError
 from dcmodel.linalg.arrays import EPSILON, Array, Sparse
+from dcmodel.linalg.kkt import solve_normal_equations
 from dcmodel.linalg.maps import Pick
-from dcmodel.linalg.normal_equations import solve_normal_equations, weighted
+from dcmodel.linalg.operators import Gram, Operator
 from dcmodel.model.forms import Form
 from dcmodel.model.graph import Point
 from dcmodel.model.jacobian import Jacobian
@@ -199,14 +200,13 @@ class Minorant:
         ]
         gives += [(t.node.arg, t.give(self._rows_weights(t), scale)) for t in self._tangents]
         blocks = {
-            place: (jacobian.of(form), give)
+            place: Gram(Operator.of(jacobian.of(form)), give)
             for place, (form, give) in enumerate(gives)
             if give.ndim > 1 or give.any()
         }
         move = solve_normal_equations(list(blocks.values()), -self._adjoint[free])
-        for place, (matrix, give) in blocks.items():
-            moves = matrix @ move
-            forces = weighted(give, moves)
+        for place, block in blocks.items():
+            forces = block.weighted(moves := block.operator.linear.dot(move))
             if place < len(self.duals):
                 self.duals[place] = changed_by(
                     self.duals[place], forces, _NOISE * scale / self._row_sizes[place]

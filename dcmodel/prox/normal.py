@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,12 +12,12 @@ import scipy.sparse as sp
 from dcmodel.linalg.arrays import Array, Sparse, Step, dense, norm, scale_rows
 from dcmodel.linalg.factors import (
     Metric,
-    SparseFactor,
     conjugate_gradients,
     factors_sparsely,
     gram_entries,
     is_tangled,
 )
+from dcmodel.linalg.patterns import Pattern
 from dcmodel.linalg.slabs import squares_times
 from dcmodel.prox.jacobian import Jacobian
 
@@ -61,7 +62,15 @@ class NormalEquations:
     @cached_property
     def _columns(self) -> Sparse:
         """A' stored by rows, which makes taking some of them cheap."""
-        return self.transposed.tocsr() if self.is_sparse else np.ascontiguousarray(self.transposed)
+        if not self.is_sparse:
+            return np.ascontiguousarray(self.transposed)
+        columns = self.transposed.tocsr(copy=True)
+        columns.sum_duplicates()
+        return columns
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern(self.rows)
 
     @cached_property
     def lengths(self) -> Array:
@@ -108,7 +117,7 @@ class NormalEquations:
         if self.factorable:
             # Such rows can be very ill-conditioned, so the damping follows their shape.
             added, shift = damping, _NUDGE * diagonal + softness
-            inverse = self.factor(weights + damping * step, shift)
+            inverse = self.factor(weights + damping * step, shift, self._pattern)
         elif not jacobian.coefficients.size and 2 * np.count_nonzero(weights) < weights.size:
             free = np.flatnonzero(weights)
             return _solve_on(self.A[:, free], weights[free], shift, rhs, tolerance)
@@ -158,9 +167,10 @@ class NormalEquations:
         part = self._weighted_columns(weights)
         return _Gram(weights, dense(part.T @ part))
 
-    def factor(self, weights: Step, shift: Array) -> SparseFactor:
-        part = self._weighted_columns(weights)
-        return SparseFactor(part.T @ part + sp.diags_array(shift))
+    def factor(self, weights: Step, shift: Array, pattern: Pattern) -> Callable[[Array], Array]:
+        """The pattern keeps its ordering from one call to the next."""
+        pattern.cover([self._columns])
+        return pattern.factor(shift, [self._columns], [np.broadcast_to(weights, self.A.shape[1])])
 
     def solve_plain(self, step: Step, softness: float, rhs: Array, tolerance: float) -> Array:
         """For J = I, with a factor that is kept while the steps keep their shape."""
@@ -219,14 +229,15 @@ class _Iterative:
     def __init__(self, equations: NormalEquations, shape: Step) -> None:
         self._equations, self._shape = equations, shape
         self._diagonal = equations.diagonal(shape)
-        self._factor: tuple[float, SparseFactor] | None = None
+        self._pattern = Pattern(equations.rows)
+        self._factor: tuple[float, Callable[[Array], Array]] | None = None
 
     def __call__(self, shift: float, rhs: Array, tolerance: float) -> Array:
         equations, nudged = self._equations, shift + _NUDGE * self._diagonal
         if equations.factorable:
             kept = self._factor
             if kept is None or abs(kept[0] - shift) > _SAME_SHIFT * shift:
-                kept = self._factor = shift, equations.factor(self._shape, nudged)
+                kept = self._factor = shift, equations.factor(self._shape, nudged, self._pattern)
             return kept[1](rhs)
 
         def product(d: Array) -> Array:

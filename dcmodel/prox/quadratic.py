@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,35 +12,32 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 from dcmodel.errors import Failure, StepFailed
 from dcmodel.kernels.elementwise import Square
 from dcmodel.kernels.multivariate import Dot, QuadraticForm
-from dcmodel.limits import MAX_DENSE_BYTES, check_dense, check_expansion
+from dcmodel.limits import check_dense, check_expansion
 from dcmodel.linalg.arrays import (
     Array,
     Sparse,
     Step,
     dense,
     generic_vector,
-    scale_columns,
     scale_rows,
 )
-from dcmodel.linalg.factors import SparseFactor, conjugate_gradients, factors_sparsely, gram_entries
+from dcmodel.linalg.factors import gram_entries, is_positive_definite
+from dcmodel.linalg.kkt import Effort, KKTSystem, Solver
 from dcmodel.linalg.maps import Pick, as_matrix, as_sparse
+from dcmodel.linalg.operators import Gram, Operator
 from dcmodel.model.graph import Function, Node
 
 _SMALL = 300  # variables, up to which the Hessian is dense
 _EXACT_SPECTRUM = 1000  # variables, up to which every eigenvalue is computed
 _KEPT_FACTORS = 2
 _DENSE_SIDE = 2000  # up to which a matrix may be formed and factorised, however it fills in
-# Entries of a larger sparse Gram matrix: those always affordable, and more for each of its factor.
-_FREE_ENTRIES, _MOST_GROWTH = 1e7, 10
-_BYTES_PER_ENTRY = 32  # of a dense Gram matrix, with its working copies
 _SPARSE_DISCOUNT = 4  # entries of a sparse Hessian that count as one towards the expansion limit
 _DENSE_SPARSITY = 3  # a term that reads one variable in so many has a dense Hessian
 _WIDE = 0.75  # rows per variable, below which it pays to work with the rows
 # Lanczos: a rough bound on the spectrum, and then each end of it, alone or in a cluster.
 _RADIUS_TOLERANCE, _RADIUS_HEADROOM = 1e-2, 1.01
 _END_TOLERANCE, _END_RESTARTS, _CLUSTER_TOLERANCE = 1e-7, 30, 1e-3
-_CG_TOLERANCE, _CG_STEPS = 1e-13, 10_000
-Solver = Callable[[Array], Array]
+_EXACT = Effort(True, 1e-13, 10_000)
 
 
 class Quadratic:
@@ -77,25 +73,30 @@ class Quadratic:
         linears = [node.arg.linear for node in self._split[1]]
         return [(as_sparse if isinstance(L, Pick) else as_matrix)(L, self.n) for L in linears]
 
-    def _node_hessian(self, node: Node, matrix: Sparse) -> Sparse:
+    def _inner(self, node: Node) -> Sparse:
+        """The node's Hessian in its own arguments; a vector if that is diagonal."""
         weights, kernel = self.function.weights[node.outputs], node.kernel
-        if not sp.issparse(matrix):
-            check_dense(self.n**2, "The Hessian of a quadratic term")
-        else:
-            check_expansion(
-                min(gram_entries(matrix.T), self.n**2) / _SPARSE_DISCOUNT, "a quadratic's Hessian"
-            )
         if isinstance(kernel, Square):
-            return matrix.T @ scale_rows(matrix, 2 * weights)
+            return 2 * weights
         if isinstance(kernel, Dot):
             inner = sp.kron(np.array([[0.0, 1.0], [1.0, 0.0]]), sp.eye_array(node.width // 2))
         elif isinstance(kernel, QuadraticForm):
             inner = 2 * kernel.matrix.array
         else:
             inner = kernel.hessian_product(np.zeros((1, node.width)), np.eye(node.width)[None])[0]
-        if node.rows == 1 and (sp.issparse(inner) or _DENSE_SPARSITY * node.width >= self.n):
-            return matrix.T @ (weights[0] * inner @ matrix)
-        return matrix.T @ (sp.kron(sp.diags_array(weights), inner, format="csr") @ matrix)
+        if node.rows == 1 and not sp.issparse(inner) and _DENSE_SPARSITY * node.width >= self.n:
+            return weights[0] * inner
+        return sp.kron(sp.diags_array(weights), inner, format="csr")
+
+    def _node_hessian(self, node: Node, matrix: Sparse) -> Sparse:
+        if not sp.issparse(matrix):
+            check_dense(self.n**2, "The Hessian of a quadratic term")
+        else:
+            check_expansion(
+                min(gram_entries(matrix.T), self.n**2) / _SPARSE_DISCOUNT, "a quadratic's Hessian"
+            )
+        inner = self._inner(node)
+        return matrix.T @ (scale_rows(matrix, inner) if inner.ndim == 1 else inner @ matrix)
 
     @cached_property
     def _hessian(self) -> Sparse:
@@ -168,61 +169,24 @@ class Quadratic:
 
     def prox(self, v: Array, step: Step) -> Array:
         """It exists while diag(1 / step) + H is positive definite."""
-        for known, solver in self._factors:
-            if np.array_equal(known, step):
-                return solver(v / step - self.linear)
-        solver = self._solver(self._split[0] + 1 / step, step)
-        self._factors = [(np.copy(step), solver), *self._factors][:_KEPT_FACTORS]
-        return solver(v / step - self.linear)
+        solver = next((s for known, s in self._factors if np.array_equal(known, step)), None)
+        if solver is None:
+            solver = self._solver(self._split[0] + 1 / step)
+            self._factors = [(np.copy(step), solver), *self._factors][:_KEPT_FACTORS]
+        return solver(v / step - self.linear, np.zeros(self.n))
 
-    def _solver(self, diagonal: Array, step: Step) -> Solver:
-        """Solves with diag(1 / step) + H, of which `diagonal` is the separable part."""
-        definite = bool((diagonal > 0).all())
+    def _solver(self, diagonal: Array) -> Solver:
+        nodes, weights = self._split[1], self.function.weights
+        plainly = all(node.kernel.convex and (weights[node.outputs] >= 0).all() for node in nodes)
+        if not (plainly and (diagonal > 0).all()) and not self._is_definite(diagonal):
+            raise StepFailed(Failure.INDEFINITE)
+        parts = [Gram(Operator(node.arg.linear, self.n), self._inner(node)) for node in nodes]
+        return KKTSystem(self.n, parts).solver(diagonal, (), _EXACT)
+
+    def _is_definite(self, diagonal: Array) -> bool:
+        """With this in the place of its separable part. A large one is taken on trust."""
         if not self._split[1]:
-            if not definite:
-                raise StepFailed(Failure.INDEFINITE)
-            return lambda rhs: rhs / diagonal
-        wide = self._wide if definite else None
-        if wide is not None and self._affordable(wide):
-            scaled = scale_columns(wide, 1 / diagonal)
-            core = _factorised(scaled @ wide.T, np.ones(wide.shape[0]))
-            if core is not None:
-                return lambda rhs: rhs / diagonal - scaled.T @ core(scaled @ rhs)
-        elif all(self._affordable(matrix.T) for matrix in self._maps):
-            whole = _factorised(self._hessian, np.broadcast_to(1 / step, self.n))
-            if whole is not None:
-                return whole
-        estimate = np.abs(diagonal) + 1 / step
-        for node in self._split[1]:
-            weights = np.abs(self.function.weights[node.outputs])
-            node.arg.linear.add_squares(estimate, 2 * np.repeat(weights, node.width))
-        return lambda rhs: conjugate_gradients(
-            lambda x: self._product(x) + x / step,
-            lambda r: r / estimate,
-            rhs,
-            _CG_TOLERANCE,
-            _CG_STEPS,
-        )
-
-    @staticmethod
-    def _affordable(matrix: Sparse) -> bool:
-        """Whether matrix @ matrix.T is small enough to form."""
-        if matrix.shape[0] <= _DENSE_SIDE:
+            return bool((diagonal > 0).all())
+        if self.n > _DENSE_SIDE:
             return True
-        if sp.issparse(matrix):
-            return gram_entries(matrix) <= _MOST_GROWTH * matrix.nnz + _FREE_ENTRIES
-        return _BYTES_PER_ENTRY * matrix.shape[0] ** 2 <= MAX_DENSE_BYTES
-
-
-def _factorised(matrix: Sparse, diagonal: Array) -> Solver | None:
-    """Solves with matrix + diag(diagonal); None if a sparse factor would fill in."""
-    if sp.issparse(matrix) and diagonal.size > _SMALL:
-        if factors_sparsely(matrix):
-            return SparseFactor(matrix + sp.diags_array(diagonal))
-        if diagonal.size > _DENSE_SIDE:
-            return None
-    try:
-        root = np.linalg.inv(np.linalg.cholesky(dense(matrix) + np.diag(diagonal)))
-    except np.linalg.LinAlgError:
-        raise StepFailed(Failure.INDEFINITE) from None
-    return lambda rhs: (root @ rhs) @ root
+        return is_positive_definite(dense(self._hessian) + np.diag(diagonal - self._split[0]))

@@ -9,7 +9,7 @@ import numpy as np
 from dcmodel.engines.anderson import Anderson
 from dcmodel.engines.splitting.state import Copy, State
 from dcmodel.linalg.arrays import Array, norm
-from dcmodel.linalg.systems import Solver
+from dcmodel.linalg.kkt import TRACKING, Solver
 
 _RELAXATION = 1.7
 _LEAST_DAMPING = 1e-7  # relative to the stiffness; it keeps the matrix regular
@@ -60,7 +60,10 @@ class ADMM:
             self._roots = np.concatenate([np.zeros(0), *(c.step for c in state.copies)]) ** -0.5
             parts = [part for copy in state.copies for part in copy.parts(copy.rho)]
             damping = state.damping + _LEAST_DAMPING * state.stiffness(equalities=False)
-            self._solve, self._version = state.system.solver(damping, parts, True), state.version
+            self._solve, self._version = (
+                state.system.solver(damping, parts, TRACKING),
+                state.version,
+            )
         move, mixes = state.x - state.sweep.x, state.is_costly
         for _ in range(steps if state.copies else 1):
             force = -state.sweep.slope

@@ -14,9 +14,8 @@ import scipy.sparse as sp
 from dcmodel.engines.splitting.state import Copy, State
 from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array
-from dcmodel.linalg.maps import Block
-from dcmodel.linalg.matrices import Matrix
-from dcmodel.linalg.systems import Map, Part, Solver
+from dcmodel.linalg.kkt import ROUGH, Solver
+from dcmodel.linalg.operators import Gram, Operator
 
 _FIRST_BOOST, _MOST_BOOST = 5.0, 1e5  # penalties, as multiples of ADMM's
 # (most Newton steps in a round, the growth of the penalties after it)
@@ -121,7 +120,7 @@ class Newton:
         if state.factor_owner is not self:
             state.factor_owner, self._kept = self, None
         if self._kept is None or self._kept[0] != key or not _same(self._kept[1], weights):
-            self._kept = key, weights, state.system.solver(self._damping, parts, False)
+            self._kept = key, weights, state.system.solver(self._damping, parts, ROUGH)
         return self._kept[2], forces
 
 
@@ -129,7 +128,7 @@ def _same(first: list[Array], second: list[Array]) -> bool:
     return len(first) == len(second) and all(map(np.array_equal, first, second))
 
 
-def _along(copy: Copy, vectors: Array, weights: Array) -> Part:
+def _along(copy: Copy, vectors: Array, weights: Array) -> Gram:
     """The part of the Hessian along some combinations of a copy's entries."""
     used = np.flatnonzero(weights)
     combinations, n = sp.csr_array(vectors.T)[used], copy.maps[0].n
@@ -139,7 +138,7 @@ def _along(copy: Copy, vectors: Array, weights: Array) -> Part:
     ]
     rows = [part @ each.matrix for part, each in pieces if part.nnz]
     matrix = sum(rows[1:], rows[0]) if rows else sp.csr_array((used.size, n))
-    return Part(Map(Block(Matrix(matrix), np.arange(n)), n), weights[used])
+    return Gram(Operator.of(matrix), weights[used])
 
 
 def _search(slope_at: Callable[[float], float], first: float) -> tuple[float, float]:

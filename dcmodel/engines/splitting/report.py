@@ -7,7 +7,8 @@ import numpy as np
 from dcmodel.engines.splitting.state import State
 from dcmodel.kernels.elementwise import Square
 from dcmodel.linalg.arrays import Array, dot, largest
-from dcmodel.linalg.systems import Map, Part, iterative_solver
+from dcmodel.linalg.kkt import ROUGH, iterative_solver
+from dcmodel.linalg.operators import Gram, Operator
 from dcmodel.model.graph import Point
 from dcmodel.model.sizes import Sizes
 from dcmodel.model.violation import row_sizes, violations
@@ -24,7 +25,7 @@ class Report:
         self.scale = 1.0  # of the objective, at the latest iterate
         self._row_sizes: Array | None = None
         self._squares = {
-            index: Part(Map(node.arg.linear, self._model.n), 2 * weights)
+            index: Gram(Operator(node.arg.linear, self._model.n), 2 * weights)
             for index, node in enumerate(self._model.graph.nodes)
             if isinstance(node.kernel, Square)
             and not node.arg.level
@@ -64,11 +65,11 @@ class Report:
             return cost, {}
         for part in self._squares.values():  # the certificate takes them at its own point
             part.times(point.x - state.sweep.x, force)
-        move = iterative_solver(pull, list(self._squares.values()), False)(-force, 0 * force)
+        move = iterative_solver(pull, list(self._squares.values()), ROUGH)(-force, 0 * force)
         eased, tangents = 0.0, {}
         for index, part in self._squares.items():
             part.times(move, force)
-            shifts = part.map.linear.dot(move)
+            shifts = part.operator.linear.dot(move)
             eased += dot(part.weights, shifts**2) / 2
             tangents[index] = 2 * (point.args[index] + shifts[:, None])
         eased += dot(force, force / (pull + state.system.own_diagonal)) / 2

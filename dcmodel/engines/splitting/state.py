@@ -15,8 +15,9 @@ from dcmodel.engines.splitting.plan import Plan
 from dcmodel.engines.splitting.sweep import Sweep
 from dcmodel.errors import Failure, StepFailed
 from dcmodel.linalg.arrays import Array, rms
+from dcmodel.linalg.kkt import KKTSystem
 from dcmodel.linalg.maps import Pick
-from dcmodel.linalg.systems import Map, Part, System
+from dcmodel.linalg.operators import Gram, Operator
 from dcmodel.model.model import Multipliers
 from dcmodel.prox.joint import JointProx
 
@@ -31,7 +32,7 @@ class Copy:
     """
 
     def __init__(
-        self, prox: JointProx, pieces: Sequence[slice], maps: list[Map], centre: Array
+        self, prox: JointProx, pieces: Sequence[slice], maps: list[Operator], centre: Array
     ) -> None:
         self.prox, self.pieces, self.maps, self.centre = prox, pieces, maps, centre
         self.z, self.y = centre.copy(), np.zeros(centre.size)
@@ -50,8 +51,8 @@ class Copy:
         for entries, each in zip(self.pieces, self.maps, strict=True):
             each.linear.add_transposed(out, forces[entries])
 
-    def parts(self, weights: Array) -> list[Part]:
-        return [Part(each, weights[at]) for at, each in zip(self.pieces, self.maps, strict=True)]
+    def parts(self, weights: Array) -> list[Gram]:
+        return [Gram(each, weights[at]) for at, each in zip(self.pieces, self.maps, strict=True)]
 
     def multipliers(self) -> Multipliers:
         return self.prox.multipliers(self.z + self.step * self.y, self.step)
@@ -64,16 +65,16 @@ class State:
         self.sweep = Sweep(plan, x, None, self.lag)
         self._check()
         self.lifting = lifting = Lifting(plan, self.sweep.weights)
-        self._maps: dict[int, Map] = {}
+        self._maps: dict[int, Operator] = {}
         self.system = self._system(None)
         self.direct = self.outer = None
         if h := self.problem.h:
-            whole = Map(Pick(np.arange(x.size), np.ones(x.size)), x.size)
+            whole = Operator(Pick(np.arange(x.size), np.ones(x.size)), x.size)
             self.direct = Copy(h, [slice(None)], [whole], x)
         if lifting.size:
             linears, values = zip(*(piece.at(self.sweep) for piece in lifting.pieces), strict=True)
             pieces = [p.entries for p in lifting.pieces]
-            maps = [Map(each, x.size) for each in linears]
+            maps = [Operator(each, x.size) for each in linears]
             self.outer = Copy(self._outer_prox(), pieces, maps, np.concatenate(values))
         self.copies = [copy for copy in (self.direct, self.outer) if copy is not None]
         self.damping = np.zeros(x.size)  # the weight of a proximal term about the centre
@@ -90,14 +91,14 @@ class State:
             raise StepFailed(Failure.NO_JOINT_PROX)
         return found
 
-    def _system(self, like: System | None) -> System:
+    def _system(self, like: KKTSystem | None) -> KKTSystem:
         parts = []
         for index, weights in self.sweep.bends.items():
             if weights.any():
                 if index not in self._maps or self._plan.nodes[index].arg.level:
-                    self._maps[index] = Map(self.sweep.tangent(index), self.x.size)
-                parts.append(Part(self._maps[index], self.sweep.bend(index)))
-        return System(self.x.size, parts, like)
+                    self._maps[index] = Operator(self.sweep.tangent(index), self.x.size)
+                parts.append(Gram(self._maps[index], self.sweep.bend(index)))
+        return KKTSystem(self.x.size, parts, like)
 
     def reads(self, index: int) -> bool:
         """Whether another atom reads this node."""
@@ -127,7 +128,10 @@ class State:
             for place, piece in enumerate(self.lifting.pieces):
                 linear, outer.centre[piece.entries] = piece.at(sweep)
                 if linear is not outer.maps[place].linear:
-                    outer.maps[place], self.version = Map(linear, self.x.size), self.version + 1
+                    outer.maps[place], self.version = (
+                        Operator(linear, self.x.size),
+                        self.version + 1,
+                    )
             if not np.array_equal(sweep.weights, before.weights):
                 outer.prox = self._outer_prox()
 

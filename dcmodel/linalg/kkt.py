@@ -1,0 +1,198 @@
+"""Solving with diag(d) + the sum of K' W K, in whichever way the structure makes cheapest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from dcmodel.linalg.arrays import Array, dense, norm
+from dcmodel.linalg.factors import SparseFactor, conjugate_gradients, dense_solver, narrow_order
+from dcmodel.linalg.implicit import selection
+from dcmodel.linalg.operators import ALWAYS_DENSE, Gram
+from dcmodel.linalg.patterns import Pattern
+
+_QUICKLY_FACTORED, _MOST_DENSE = 400, 4000  # unknowns
+_QUICK_ENOUGH = 1e-9  # a relative residual
+_NARROW = 4.0  # times that root: a mean bandwidth at which a sparse factor stays small
+_MOST_BORDER_ENTRIES = 5e7
+_MOST_PAIRS = 400  # of entries in a row, per unknown, that a kept pattern may list
+_UNROLLED_COST = 3000  # per unknown
+_DAMPING = 1e-14  # relative to the diagonal
+# Multiplications that take as long as one on a vector: in BLAS products, and in sparse factors.
+_PRODUCT_SPEED, _FILL_PER_ROOT = 20.0, 0.15
+
+# It takes the right side, and a guess that only an iterative one uses.
+Solver = Callable[[Array, Array], Array]
+
+
+class Effort(NamedTuple):
+    """Whether a solver will be used many times, and for conjugate gradients, the share that each
+    solve cuts its guess's residual to, in at most so many steps."""
+
+    often: bool
+    gain: float
+    steps: int
+
+
+# The first has good guesses, and the second has none.
+TRACKING, ROUGH = Effort(True, 0.03, 50), Effort(False, 0.03**2, 50)
+_QUICK, _ACCURATE = Effort(False, 1e-10, 60), Effort(False, 1e-10, 500)
+
+
+class KKTSystem:
+    """The fixed parts of a family of matrices. What is learnt about their structure is kept."""
+
+    def __init__(self, n: int, fixed: Sequence[Gram], like: KKTSystem | None = None) -> None:
+        self.n, self.fixed = n, [part for part in fixed if not part.is_diagonal]
+        self.own_diagonal = np.zeros(n)
+        for part in fixed:
+            if part.is_diagonal:
+                part.add_diagonal(self.own_diagonal)
+        self._is_narrow: bool | None = like._is_narrow if like else None
+        self._pattern: Pattern | None = like._pattern if like else None
+        self.cost = 0.0  # of the latest factorisation, in multiplications on vectors
+
+    def times(self, x: Array) -> Array:
+        return _product(self.own_diagonal, self.fixed, x)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        whole = self.own_diagonal.copy()
+        for part in self.fixed:
+            part.add_diagonal(whole)
+        return whole
+
+    @cached_property
+    def _fixed_dense(self) -> Array:
+        return sum((dense(part.gram()) for part in self.fixed), np.zeros((self.n, self.n)))
+
+    def solver(self, diagonal: Array, parts: Sequence[Gram], effort: Effort) -> Solver:
+        """For the fixed parts with these. It may spoil the solvers from earlier calls."""
+        diagonal = diagonal + self.own_diagonal
+        for part in parts:
+            if part.is_diagonal:
+                part.add_diagonal(diagonal)
+        added = [part for part in parts if not part.is_diagonal]
+        every, self.cost = [*self.fixed, *added], 0.0
+        if not every:
+            return lambda rhs, _: rhs / diagonal
+        if any(part.operator.hidden for part in every) and all(
+            part.operator.unrolled for part in every
+        ):
+            self.cost = _UNROLLED_COST * self.n
+            return _unrolled(diagonal, every)
+        if any(part.operator.is_implicit for part in every):
+            return iterative_solver(diagonal, every, effort)
+        if self.n > ALWAYS_DENSE and (bordered := self._bordered(diagonal, every, effort.often)):
+            return bordered
+        if self.n > _MOST_DENSE:
+            return iterative_solver(diagonal, every, effort)
+        whole = self._fixed_dense + np.diag(diagonal)
+        for part in added:
+            whole += part.dense_gram()
+            self.cost += part.operator.linear.entries * self.n / _PRODUCT_SPEED / 2
+        self.cost += self.n**3 / _PRODUCT_SPEED
+        solve = dense_solver(whole, effort.often)
+        return lambda rhs, _: solve(rhs)
+
+    def _bordered(self, diagonal: Array, parts: Sequence[Gram], often: bool) -> Solver | None:
+        """A sparse factor, with Woodbury's formula for long rows; None if they would not pay."""
+        whole = [part.weights for part in parts if part.weights.ndim > 1]
+        if any(isinstance(weights, np.ndarray) for weights in whole):
+            return None
+        long = [(p, p.operator.long_rows & (p.weights != 0)) for p in parts if p.weights.ndim == 1]
+        count = sum(int(rows.sum()) for _, rows in long)
+        if count > min(0.6 * self.n, _MOST_DENSE) or count * self.n > _MOST_BORDER_ENTRIES:
+            return None
+        short = [part for part in parts if not part.operator.long_rows.all()]
+        base = self._sparse_solver(diagonal, short) if short else lambda rhs: rhs / diagonal
+        if base is None or not count:
+            return base and (lambda rhs, _: base(rhs))
+        border = np.vstack(
+            [
+                dense(p.operator.matrix if rows.all() else p.operator.matrix[rows])
+                for p, rows in long
+                if rows.any()
+            ]
+        )
+        weights = np.concatenate([part.weights[rows] for part, rows in long])
+        solved = np.array([base(row) for row in border]) if short else border / diagonal
+        core = dense_solver(solved @ border.T + np.diag(1 / weights), often)
+        self.cost += count**2 * (self.n + count) / _PRODUCT_SPEED
+        return lambda rhs, _: base(rhs - core(solved @ rhs) @ border)
+
+    def _sparse_solver(
+        self, diagonal: Array, parts: Sequence[Gram]
+    ) -> Callable[[Array], Array] | None:
+        """For the parts' short rows."""
+        root, matrices = math.sqrt(self.n), [part.operator.short for part in parts]
+        pairs = sum(np.square(np.diff(matrix.indptr), dtype=float).sum() for matrix in matrices)
+        if self._is_narrow is False:
+            return None
+        if pairs > _MOST_PAIRS * self.n or any(part.weights.ndim > 1 for part in parts):
+            grams = (part.gram(~part.operator.long_rows) for part in parts)
+            whole = sp.csc_array(sum(grams, sp.diags_array(diagonal)))
+            factor: Callable[[], Callable[[Array], Array]] = partial(SparseFactor, whole)
+        else:
+            self._pattern = self._pattern or Pattern(self.n)
+            self._pattern.cover(matrices)
+            weights = [part.weights[~part.operator.long_rows] for part in parts]
+            whole = self._pattern.upper
+            factor = partial(self._pattern.factor, diagonal, matrices, weights)
+        if self._is_narrow is None:
+            self._is_narrow = narrow_order(whole + whole.T)[1] <= _NARROW * root * self.n
+        self.cost += whole.nnz * max(_FILL_PER_ROOT * root, 1.0) * _PRODUCT_SPEED
+        return factor() if self._is_narrow else None
+
+
+def _unrolled(diagonal: Array, parts: Sequence[Gram]) -> Solver:
+    """Running sums become unknowns of their own, tied to x by sparse equations."""
+    n, width = diagonal.size, diagonal.size + sum(part.operator.hidden for part in parts)
+    whole, ties, first = sp.diags_array(np.pad(diagonal, (0, width - n))), [], n
+    for part in parts:
+        assert part.operator.unrolled is not None
+        spread = selection(np.r_[:n, first : first + part.operator.hidden], width)
+        K, E = (each @ spread for each in part.operator.unrolled)
+        W = sp.diags_array(part.weights) if part.weights.ndim == 1 else sp.csr_array(part.weights)
+        whole, first = whole + K.T @ W @ K, first + part.operator.hidden
+        ties.append(E)
+    tied = sp.vstack(ties) * np.median(diagonal)
+    try:  # the zero block needs pivoting, which a SparseFactor lacks
+        solve = splu(sp.block_array([[whole, tied.T], [tied, None]], format="csc")).solve
+    except RuntimeError:
+        raise np.linalg.LinAlgError from None
+    return lambda rhs, _: solve(np.concatenate([rhs, np.zeros(2 * (width - n))]))[:n]
+
+
+def _product(diagonal: Array, parts: Sequence[Gram], x: Array) -> Array:
+    product = diagonal * x
+    for part in parts:
+        part.times(x, product)
+    return product
+
+
+def iterative_solver(diagonal: Array, parts: Sequence[Gram], effort: Effort) -> Solver:
+    """Conjugate gradients, with Jacobi's preconditioner."""
+    scaling, times = diagonal.copy(), partial(_product, diagonal, parts)
+    for part in parts:
+        part.add_diagonal(scaling)
+    inverse = np.reciprocal(np.abs(scaling)).__mul__
+    return lambda rhs, x: x + conjugate_gradients(times, inverse, rhs - times(x), *effort[1:])
+
+
+def solve_normal_equations(parts: Sequence[Gram], rhs: Array) -> Array:
+    """Directions that the sum all but leaves out are damped, so the caller checks the answer."""
+    system, zeros = KKTSystem(rhs.size, parts), np.zeros(rhs.size)
+    damping = np.where(seen := system.diagonal > 0, _DAMPING * system.diagonal, 1.0)
+    rhs = rhs * seen
+    if rhs.size > _QUICKLY_FACTORED:
+        move = iterative_solver(damping, parts, _QUICK)(rhs, zeros)
+        if norm(rhs - system.times(move)) <= _QUICK_ENOUGH * norm(rhs):
+            return move
+    return system.solver(damping, (), _ACCURATE)(rhs, zeros)
