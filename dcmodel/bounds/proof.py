@@ -15,7 +15,8 @@ from dcmodel.bounds.formulation import Formulation
 from dcmodel.bounds.level_set import ranges_below
 from dcmodel.bounds.number_range import may_gain_at_a_pole
 from dcmodel.bounds.table import can_translate
-from dcmodel.certificate.certificate import Certificate, violation_at
+from dcmodel.certificate.certificate import Certificate
+from dcmodel.certificate.feasibility import violation_at
 from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.discrete.linear import exact_linearisation
 from dcmodel.discrete.space import Space
@@ -197,7 +198,7 @@ class Proof:
         runs = []
         if not problem.model.choices:
             iterate = Iterate(x, 0.0)
-            certificate = Certificate(infeasibility=violation_at(problem, iterate))
+            certificate = Certificate(infeasibility=violation_at(problem, iterate.x))
             runs.append(Run(Ending.STALLED, iterate, problem.model.value(x), certificate))
         with self._monitor.journal.running("polish"), contextlib.suppress(OutOfTime):
             start = x if is_inside(problem, x) else moved_inside(problem, x, settings)

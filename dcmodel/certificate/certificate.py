@@ -13,7 +13,6 @@ from dcmodel.certificate.value_gap import value_gap
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import ProvedInfeasible, StepFailed
 from dcmodel.model.model import Multipliers
-from dcmodel.model.violation import infeasibility
 from dcmodel.settings import Iterate, Settings
 
 Kind = Literal["global", "d-stationary", "critical"]
@@ -33,11 +32,6 @@ class Certificate:
     stationarity: float = math.inf
     infeasibility: float = math.inf
     kind: Kind | None = None
-
-
-def violation_at(problem: Decomposition, iterate: Iterate) -> float:
-    model = problem.model
-    return infeasibility(model, model.graph.at(iterate.x)) if model.constraints else 0.0
 
 
 class Judgement(NamedTuple):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcmodel.certificate.feasibility import broken_exactly
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.discrete.space import Pattern
 from dcmodel.dispatch import default_method
@@ -18,7 +19,7 @@ from dcmodel.linalg.maps import Pick
 from dcmodel.model.edits import Restriction
 from dcmodel.model.forms import Form
 from dcmodel.model.model import Model, Rows
-from dcmodel.model.violation import broken_exactly, infeasibility, relative_violations
+from dcmodel.model.violation import infeasibility, relative_violations
 from dcmodel.settings import Settings
 from dcmodel.solving.convergence import run_engine
 from dcmodel.solving.loop import Ending, Run

@@ -4,15 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.linalg.arrays import EXACTLY_WHOLE, TINY, Array
-from dcmodel.linalg.triples import Triples
+from dcmodel.linalg.arrays import TINY, Array
 from dcmodel.model.graph import Point
-from dcmodel.model.intervals import is_too_large
 from dcmodel.model.model import Model
 from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
-
-_DATA_ROUNDING, _SUM_ROUNDING = 1e-9, 2e-15  # shares of a row's size
-_STEP_SHARE = 1e-6  # of a row's least coefficient
 
 
 def violations(model: Model, point: Point) -> Array:
@@ -64,24 +59,3 @@ def _sizes_by_slopes(model: Model, point: Point, sizes: Sizes) -> Array | float:
 def infeasibility(model: Model, point: Point) -> float:
     """The worst violation of a row, relative to the size of that row's own terms."""
     return float(relative_violations(model, point).max(initial=0.0))
-
-
-def broken_exactly(model: Model, point: Point, rows: Array) -> Array:
-    """Which of these rows are broken by more than rounding explains. For discrete variables.
-
-    A large term excuses nothing here: 1.7e9 + 1 <= 1.7e9 is false. Whole terms add up exactly.
-    """
-    amounts = violations(model, point)[rows]
-    if not amounts.any():
-        return amounts > 0
-    form = model.all_rows.take(np.flatnonzero(rows))
-    sizes = row_sizes(model, Sizes(model, point))[rows]
-    if is_too_large(form):
-        return amounts > _DATA_ROUNDING * sizes
-    entries = Triples(*form.linear.triples())
-    owners, cols, values = entries.where(entries.values != 0)
-    steps, terms = np.full(form.size, np.inf), values * point.z[cols]
-    np.minimum.at(steps, owners, np.abs(values))
-    allowed = np.minimum(_DATA_ROUNDING * sizes, _STEP_SHARE * steps + _SUM_ROUNDING * sizes)
-    fractions = np.bincount(owners, terms % 1, form.size) + form.offset % 1
-    return amounts > np.where((fractions == 0) & (sizes < EXACTLY_WHOLE), 0.0, allowed)

@@ -6,11 +6,11 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+from dcmodel.certificate.feasibility import violation_at
 from dcmodel.certificate.model_gap import coarseness
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.value_scale import LIGHTER_PENALTIES, lightened
-from dcmodel.model.violation import infeasibility
 from dcmodel.presolve.origin import far_centre, nearer_origin, origin_for_missed_sides
 from dcmodel.presolve.preconditioner import (
     has_nearly_dependent_columns,
@@ -98,8 +98,7 @@ def _recentred(scaled: Scaled, standing: Standing, tol: float) -> Scaled:
     if (origin := origin_for_missed_sides(model, w, _MISSED * tol)) is not None:
         return _shifted(scaled, origin, tol)
     near = _shifted(scaled, nearer_origin(model, w) if standing.proved else None, tol)
-    model = near.scaling.problem.model
-    is_broken = near is not scaled and infeasibility(model, model.graph.at(near.w)) > _MISSED * tol
+    is_broken = near is not scaled and violation_at(near.scaling.problem, near.w) > _MISSED * tol
     return near if is_broken else scaled
 
 

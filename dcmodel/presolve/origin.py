@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from dcmodel.certificate.feasibility import misses
 from dcmodel.linalg.arrays import Array, generic_vector, norm
 from dcmodel.linalg.maps import Pick
 from dcmodel.model.forms import Form
 from dcmodel.model.model import Model
-from dcmodel.model.sides import misses
 from dcmodel.model.violation import violations
 
 # Distances to the data, as shares of x. Below the least, the data are fitted exactly.

@@ -15,8 +15,8 @@ from dcmodel.certificate.certificate import (
     Judgement,
     Kind,
     judge,
-    violation_at,
 )
+from dcmodel.certificate.feasibility import violation_at
 from dcmodel.certificate.model_gap import coarseness
 from dcmodel.certificate.poles import falls_into_pole
 from dcmodel.dispatch import BARRIER, CONIC, CONVEX, Engine
@@ -260,7 +260,7 @@ class Loop:
         objective, violation = iterate.objective, iterate.infeasibility
         if objective is None:
             objective = self._problem.model.value(iterate.x)
-        return objective, violation_at(self._problem, iterate) if violation is None else violation
+        return objective, violation_at(self._problem, iterate.x) if violation is None else violation
 
     def _has_gone(self, factor: float) -> bool:
         if self._objective < -(factor**_FALL_POWER):
@@ -298,7 +298,7 @@ class Loop:
     def _conclude(self, ending: Ending, cause: Failure | None) -> Run:
         problem, iterate, tol = self._problem, self._iterate, self._settings.tol
         self._objective = problem.model.value(iterate.x)
-        violation = violation_at(problem, iterate)
+        violation = violation_at(problem, iterate.x)
         if ending is Ending.DIVERGED and violation > math.sqrt(tol):
             ending, cause = Ending.FAILED, Failure.RAN_AWAY
         stationarity, multipliers, slack = Judgement(math.inf, iterate.multipliers)

@@ -8,18 +8,14 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
-from dcmodel.certificate.certificate import violation_at
+from dcmodel.certificate.feasibility import broken_on_the_scale_of, violation_at
 from dcmodel.certificate.model_gap import SOLVER_ERROR
 from dcmodel.dispatch import default_method
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.model.sizes import Sizes
 from dcmodel.model.value_scale import value_scale
-from dcmodel.model.violation import row_sizes, violations
 from dcmodel.presolve.choice import NEARLY_AGREE, Scaled, Standing, rescale
 from dcmodel.presolve.scaling import Scaling
-from dcmodel.settings import Iterate
 from dcmodel.solving.convergence import converge, descend, persevere
 from dcmodel.solving.loop import STOPS, Ending, Run
 from dcmodel.solving.postsolve import postsolve, unscaled
@@ -27,7 +23,6 @@ from dcmodel.solving.task import Task
 
 _MOST_RESCALINGS = 4
 _PLAINLY_BROKEN = 5  # times the tolerance, for a row that can be met
-_MOST_SLIPPED = 100  # times the tolerance, that a far point may break a row of the first one's size
 
 
 class Answer(NamedTuple):
@@ -108,7 +103,7 @@ def _rerun(old: Answer, scaled: Scaled) -> Answer:
     tol, task = old.task.settings.tol, in_scaling(old.task, scaled)
     warm = old.scaled.multipliers if scaled.changes == ("shifted",) else None
     task = replace(task, settings=replace(task.settings, warm=warm), stage="rescaled")
-    violation = violation_at(task.problem, Iterate(task.start, 0.0))
+    violation = violation_at(task.problem, task.start)
     run = converge(task, is_optional=old.run.certified and violation <= tol)
     model = old.task.problem.model
     point = model.graph.at(old.scaled.x)
@@ -141,7 +136,8 @@ def _replaces(new: Answer, old: Answer) -> bool:
         return True
     if len(now.caps) > len(before.caps) and not now.keeps_the_value(new.scaled.x, tol):
         return False
-    if now.axes is not before.axes and _has_slipped(new, old):
+    may_slip = now.axes is not before.axes and first.certificate.infeasibility <= tol
+    if may_slip and broken_on_the_scale_of(now.original.model, run.x, first.x, tol):
         return False
     if task.problem.is_convex:
         return task.better(first, run) is run
@@ -151,13 +147,3 @@ def _replaces(new: Answer, old: Answer) -> bool:
         # Where the data are all but fitted, the finer scale may be one of rounding errors.
         return first.objective - run.objective > tol * abs(first.objective)
     return True
-
-
-def _has_slipped(new: Answer, old: Answer) -> bool:
-    """Whether it left a feasible point for one whose size alone excuses a broken row."""
-    model, tol = old.scaling.original.model, old.task.settings.tol
-    if old.run.certificate.infeasibility > tol:
-        return False
-    sizes = row_sizes(model, Sizes(model, model.graph.at(old.run.x)))
-    amounts = violations(model, model.graph.at(new.run.x))
-    return bool((amounts > _MOST_SLIPPED * tol * np.fmax(sizes, 1.0)).any())

@@ -6,7 +6,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from dcmodel.certificate.certificate import Certificate, violation_at
+from dcmodel.certificate.certificate import Certificate
+from dcmodel.certificate.feasibility import violation_at
 from dcmodel.errors import DCError, OutOfTime
 from dcmodel.linalg import spectra
 from dcmodel.presolve.choice import presolve
@@ -130,7 +131,7 @@ def _runs_from_cvxpy(task: Task) -> list[Run]:
 
 
 def _unjudged(task: Task, iterate: Iterate, ending: Ending) -> Run:
-    certificate = Certificate(infeasibility=violation_at(task.problem, iterate))
+    certificate = Certificate(infeasibility=violation_at(task.problem, iterate.x))
     return Run(ending, iterate, task.problem.model.value(iterate.x), certificate)
 
 
