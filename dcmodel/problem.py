@@ -15,10 +15,10 @@ from cvxpy.problems.problem import SolverStats
 
 from dcmodel.algorithms import Algorithm
 from dcmodel.compiled import Compiled
+from dcmodel.dccp_compatibility import from_dccp
 from dcmodel.dispatch import named
 from dcmodel.envelope import EnvelopeValue, Point, check_step, envelope_of, flattened
 from dcmodel.errors import DCError, OutOfTime
-from dcmodel.habits import from_dccp
 from dcmodel.limits import NO_DEADLINE, Deadline
 from dcmodel.linalg.arrays import dense
 from dcmodel.reporting.analysis import Analysis, AnalysisOfARun

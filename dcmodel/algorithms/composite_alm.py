@@ -83,11 +83,11 @@ class CompositeALM(Algorithm):
         z, multipliers = x, np.zeros(problem.equalities.b.size)
         while True:
             previous, (value, gradient) = x, problem.f.value_and_gradient(x)
-            force = gradient - problem.g.gradient(x)
+            slope = gradient - problem.g.gradient(x)
             while True:
                 mu = bound.mu
                 rho = given or _DEFAULT_STRENGTH / (mu * smallest)
-                x, updated = step.take(z - mu * force, mu, multipliers, rho)
+                x, updated = step.take(z - mu * slope, mu, multipliers, rho)
                 if bound.accepts(previous, value, gradient, x):
                     break
             residual = max(relative(problem, x - z, x), relative(problem, x - previous, x))

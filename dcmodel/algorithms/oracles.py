@@ -172,13 +172,16 @@ class Oracle:
     def _descend(self, v: Array, step: Step) -> Array:
         self._stepper.f = Anchored(self._smooth, v, step, self._latest)
         steps = descend(self._stepper, self._latest, self._inner_step)
-        for landing, residual in itertools.islice(steps, _INNER_STEPS):
+        for prox_iterate, residual in itertools.islice(steps, _INNER_STEPS):
             self._settings.deadline.check()
-            self._stepper.multipliers, self._inner_step = landing.multipliers, landing.step
+            self._stepper.multipliers, self._inner_step = (
+                prox_iterate.multipliers,
+                prox_iterate.step,
+            )
             if residual <= _INNER_TOLERANCE:
                 break
         self._keep_multipliers()
-        return landing.x
+        return prox_iterate.x
 
     def _is_stationary(self, x: Array, step: Step) -> bool:
         stepper, reach = self._stepper, min(np.min(step), natural_step(self._problem, x))
@@ -208,7 +211,7 @@ class Oracle:
         if self._is_convex:
             x, self.multipliers = self._conic.solve(v, step, around=x)
             return x
-        # A pull towards the point of linearisation keeps each convex model above the function.
+        # A proximal term at the point of linearisation keeps each convex model above the function.
         shorter = 1 / (1 / step + inner_curvature(self._problem, self._weights, x))
         for _ in range(_RELINEARISATIONS):
             self._settings.deadline.check()

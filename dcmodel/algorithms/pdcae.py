@@ -72,10 +72,10 @@ class PDCAe(Algorithm):
             if not math.isfinite(value + gradient.sum()):  # the extrapolation left f's domain
                 y, old_theta, theta = x, 1.0, 1.0
                 value, gradient = problem.f.value_and_gradient(y)
-            force, previous = gradient - problem.g.gradient(x), x
+            slope, previous = gradient - problem.g.gradient(x), x
             while True:
                 step = bound.mu
-                x = h.prox(y - step * force, step)
+                x = h.prox(y - step * slope, step)
                 if bound.accepts(y, value, gradient, x):
                     break
             old_theta, theta = theta, (1 + math.sqrt(1 + 4 * theta**2)) / 2

@@ -94,13 +94,13 @@ class SCGM(Algorithm):
 
         def smoothed(x: Array) -> _Smoothed:
             point = model.graph.at(x)
-            inner, pull = outer.arg(point.z), np.zeros(model.graph.size)
+            inner, slope = outer.arg(point.z), np.zeros(model.graph.size)
             nearest = outer.prox(inner, mu)
-            outer.arg.linear.add_transposed(pull, (inner - nearest) / mu)
+            outer.arg.linear.add_transposed(slope, (inner - nearest) / mu)
             value, gradient = rest.value_and_gradient(x)
             distance = norm(inner - nearest)
             value += outer.value(nearest) + distance**2 / (2 * mu)
-            return _Smoothed(value, gradient + point.gradient(pull), distance)
+            return _Smoothed(value, gradient + point.gradient(slope), distance)
 
         def report(x: Array, here: _Smoothed, residual: float) -> Iterate:
             attained = {"delta": here.distance, "epsilon": norm(here.gradient)}

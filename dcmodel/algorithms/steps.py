@@ -44,8 +44,8 @@ def natural_step(problem: Decomposition, x: Array) -> float:
     """A step with which the objective's typical slope moves x by about its own size."""
     model, size = problem.model, problem.extent(x)
     point = model.graph.at(typical_point(problem, x))
-    force = norm(point.force_sizes(model.weights) * problem.units)
-    return size * math.sqrt(x.size) / force if 0 < force < math.inf else 1.0
+    gradient = norm(point.gradient_sizes(model.weights) * problem.units)
+    return size * math.sqrt(x.size) / gradient if 0 < gradient < math.inf else 1.0
 
 
 def local_curvature(function: Function, x: Array) -> float:
@@ -86,12 +86,12 @@ def envelope_step(problem: Decomposition, x: Array) -> float:
 
 def weak_convexity(problem: Decomposition, x: Array) -> float:
     """An m for which f + m/2 |x|^2 is convex: exact for a quadratic, otherwise a bound or guess."""
-    model, bent = problem.model, problem.smooth & ~problem.model.curvature.convex
-    if not bent.any():
+    model, nonconvex = problem.model, problem.smooth & ~problem.model.curvature.convex
+    if not nonconvex.any():
         return 0.0
     if problem.f.is_quadratic:
         return max(0.0, -Quadratic(problem.f).eigenvalue_range()[0])
-    part = Function(model.graph, model.weights * bent)
+    part = Function(model.graph, model.weights * nonconvex)
     return (
         part.lipschitz
         if math.isfinite(part.lipschitz)
@@ -107,11 +107,11 @@ def inner_curvature(
     With `all_maps`, that model linearises the smooth maps inside convex terms with kinks too.
     """
     model = problem.model
-    bent = (weights != 0) & (~model.curvature.convex | (all_maps & problem.over_smooth_maps))
-    if not bent.any():
+    nonconvex = (weights != 0) & (~model.curvature.convex | (all_maps & problem.over_smooth_maps))
+    if not nonconvex.any():
         return 0.0
     # The worst case has every kink's slope at its largest, and all curvatures of one sign.
-    part = Function(model.graph, weights * bent)
+    part = Function(model.graph, weights * nonconvex)
     point = part.graph.at(x)
     slopes = {
         index: np.ones_like(point.args[index])
@@ -153,12 +153,12 @@ class Backtracking:
         move, (reached, slope) = x - y, self._problem.f.value_and_gradient(x)
         room, noise = self.lipschitz * (move @ move), _NOISE
         # Values alone would accept a step to the edge of a domain, where the slope is infinite.
-        bend = (slope - gradient) @ move - noise * np.abs(gradient) @ np.abs(move)
+        hessian = (slope - gradient) @ move - noise * np.abs(gradient) @ np.abs(move)
         excess = reached - value - gradient @ move
         under = excess <= room / 2 + noise * (abs(value) + np.abs(gradient) @ np.abs(y))
-        if under and bend <= room and math.isfinite(reached + self._problem.g(x)):
+        if under and hessian <= room and math.isfinite(reached + self._problem.g(x)):
             self._failures = 0
-            if 0 < _OVERESTIMATE * bend < room and self._halvings < _MOST_HALVINGS:
+            if 0 < _OVERESTIMATE * hessian < room and self._halvings < _MOST_HALVINGS:
                 self.lipschitz, self._halvings = self.lipschitz / 2, self._halvings + 1
             return True
         self.lipschitz, self._failures = 2 * self.lipschitz, self._failures + 1

@@ -24,7 +24,7 @@ from dcmodel.model.forms import Form
 from dcmodel.model.graph import Node
 from dcmodel.model.intervals import Interval, form_range
 from dcmodel.model.model import Model
-from dcmodel.model.pressure import on_arguments, pressures
+from dcmodel.model.monotonicity import monotonicities, on_arguments
 from dcmodel.model.sizes import variable_sizes
 
 _MOST_INLINED = 100  # terms in an argument; a longer one gets a variable
@@ -55,7 +55,7 @@ class Formulation:
         self._exponents: dict[int, Number] = {}  # by the entry of z that is their exponential
         self._greatest = values_that_matter(model, ranges)
         self._numbers = self._variables(space)
-        costs, gains = pressures(model)
+        costs, gains = monotonicities(model)
         for node in model.graph.nodes:
             self._write_node(node, costs[node.outputs], gains[node.outputs])
         self._write_rows()

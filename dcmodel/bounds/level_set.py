@@ -71,7 +71,7 @@ def _growing_terms(
     part = Quadratic(Function(model.graph, model.weights * quadratic))
     hessian, held = dense(part.hessian()), np.where(is_open, 0.0, np.fmax(-z[0], z[1])[: model.n])
     values = np.linalg.eigvalsh(hessian[np.ix_(is_open, is_open)])
-    bend = values[0] - _ROUNDING * np.abs(values).max()
+    curvature = values[0] - _ROUNDING * np.abs(values).max()
     slope = np.linalg.norm((np.abs(part.linear) + np.abs(hessian) @ held)[is_open])
     constant = Function(model.graph, model.weights * quadratic)(0 * held)
     constant -= np.abs(part.linear) @ held + held @ np.abs(hessian) @ held / 2
@@ -82,9 +82,10 @@ def _growing_terms(
             pick.scatter(
                 each, weights * kernel.f(np.maximum(np.abs(pick.scale) * inner - offset, 0.0))
             )
-        length = max(inner, slope / bend) if bend > 0 else 0.0
+        length = max(inner, slope / curvature) if curvature > 0 else 0.0
         return float(
-            each[is_open].min() + (bend * length**2 / 2 - slope * length + constant) * (bend > 0)
+            each[is_open].min()
+            + (curvature * length**2 / 2 - slope * length + constant) * (curvature > 0)
         )
 
-    return powers | (quadratic & (bend > 0)), growth
+    return powers | (quadratic & (curvature > 0)), growth

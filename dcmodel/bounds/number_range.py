@@ -19,7 +19,7 @@ from dcmodel.model.forms import Form
 from dcmodel.model.graph import Node
 from dcmodel.model.intervals import Interval, form_range
 from dcmodel.model.model import Model, Rows
-from dcmodel.model.pressure import pressures
+from dcmodel.model.monotonicity import monotonicities
 from dcmodel.settings import Settings
 from dcmodel.subproblems.feasibility import proved_infeasible
 
@@ -28,7 +28,7 @@ _NEAR = 5e-9  # SCIP keeps logarithms and negative powers 1e-9 away from zero
 
 def may_gain_at_a_pole(model: Model, ranges: Interval, settings: Settings) -> bool:
     """Whether a pole attracts, and neither the ranges nor the convex constraints keep it off."""
-    costs, gains = pressures(model)
+    costs, gains = monotonicities(model)
     for node in model.graph.nodes:
         falls = costs[node.outputs] & (ranges[0][node.outputs] < 0)
         for distances, attracts in _poles(node, falls, gains[node.outputs], ranges):
@@ -64,7 +64,7 @@ def values_that_matter(model: Model, ranges: Interval) -> Array:
     Two kinds of term need no bound. One only costs and goes straight into rows, so its huge values
     would need another huge term. The other is of low degree, so they would need huge variables.
     """
-    sizes, (costs, gains) = np.maximum(-ranges[0], ranges[1]), pressures(model)
+    sizes, (costs, gains) = np.maximum(-ranges[0], ranges[1]), monotonicities(model)
     reads = np.zeros(model.graph.size)
     for node in model.graph.nodes:
         node.arg.linear.add_squares(reads, 1.0)

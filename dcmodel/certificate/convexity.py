@@ -26,8 +26,8 @@ def critical_points_are_global(problem: Decomposition) -> bool:
     quadratic = np.zeros(model.graph.size, dtype=bool)
     for node in model.graph.nodes:
         quadratic[node.outputs] = node.kernel.quadratic and not node.arg.level
-    bent = (model.weights != 0) & (problem.concave | ~model.curvature.convex)
-    if (bent & ~quadratic).any():
+    nonconvex = (model.weights != 0) & (problem.concave | ~model.curvature.convex)
+    if (nonconvex & ~quadratic).any():
         return False
     hessian = dense(Quadratic(Function(model.graph, model.weights * quadratic)).hessian())
     # Each variable is scaled by the terms that act on it, so rounding hides no small one.

@@ -14,9 +14,9 @@ from dcmodel.settings import Iterate
 
 # Slopes of h and g count for less than f's: an exact penalty's two halves can be huge and cancel.
 _CANCELLING = 1e-2
-# However huge, they count for this many times f's forces, and their own rounding errors.
+# However huge, they count for this many times f's gradients, and their own rounding errors.
 _MOST_EXCUSED, _ROUNDED = 100.0, 1e-6
-# Forces that vanish at the solution are measured this share of x away from it.
+# Gradients that vanish at the solution are measured this share of x away from it.
 _NEARBY = 1e-4
 _MOST_UPHEAVAL = 1e-2
 # The test step moves x by this share of its size, so a bound is active only if x is on it.
@@ -28,11 +28,11 @@ _MOST_SIZE = 1e3  # times the natural length
 
 
 def kkt_residual(problem: Decomposition, iterate: Iterate, tol: float) -> tuple[float, Multipliers]:
-    """The worst force left over on a variable, relative to the forces that act on it.
+    """The worst entry of the Lagrangian's gradient, relative to the terms that make it up.
 
     It uses the iterate's point and equality multipliers, and finds the other multipliers.
     """
-    # Forces nearby can only excuse more, and finding them is a pass over the data.
+    # Gradients nearby can only excuse more, and finding them is a pass over the data.
     if problem.f.work > _COSTLY and not problem.f.graph.is_nested:
         strict = _residual(problem, iterate, look_nearby=False)
         if strict[0] <= tol:
@@ -45,16 +45,16 @@ def _residual(
 ) -> tuple[float, Multipliers]:
     x, h, rows = iterate.x, problem.h, problem.equalities
     size = problem.size_of(x)
-    force, pull, scale, share = _forces(problem, x, look_nearby)
+    gradient, subtracted, scale, share = _gradients(problem, x, look_nearby)
     equality = (iterate.multipliers or problem.model.no_multipliers()).equality
     if rows:
         reaction = rows.A.T @ equality[rows.rows]
-        force, scale = force + reaction, scale + np.abs(reaction)
+        gradient, scale = gradient + reaction, scale + np.abs(reaction)
     free = (x > h.lower) & (x < h.upper)
     scale += share * largest((scale * problem.units)[free]) / problem.units + TINY**0.5
     step = h.uniform(_REACH * size * problem.units / scale)
 
-    slopes = [pull]
+    slopes = [subtracted]
     if iterate.concave_slope is not None:
         where, slope = iterate.concave_slope
         if largest((where - x) / problem.units) <= _SAME_POINT * max(
@@ -63,7 +63,7 @@ def _residual(
             slopes.append(slope)
     best, chosen = math.inf, x
     for slope in slopes:
-        forward = x - step * (force - slope)
+        forward = x - step * (gradient - slope)
         if np.isfinite(forward).all():
             left_over = (np.abs(x - h.prox(forward, step)) + EPSILON * np.abs(x)) / step
             if (residual := largest(left_over / scale)) < best:
@@ -75,26 +75,26 @@ def _residual(
     return best, Multipliers(found.inequality, equality, found.subgradients)
 
 
-def _forces(
+def _gradients(
     problem: Decomposition, x: Array, look_nearby: bool
 ) -> tuple[Array, Array, Array, float]:
     """The gradients of f and g, the size of what cancels in them, and `_nearby`'s share."""
     f, g, smooth = problem.f, problem.g, problem.f.graph.at(x)
     nearby, share = _nearby(problem, smooth) if look_nearby else (0.0, _NEARBY)
-    scale = np.fmax(smooth.force_sizes(f.weights), nearby)
-    force, concave = smooth.gradient(f.weights), g.graph.at(x)
+    scale = np.fmax(smooth.gradient_sizes(f.weights), nearby)
+    gradient, concave = smooth.gradient(f.weights), g.graph.at(x)
     del smooth, nearby  # this is where a large solve's memory peaks
-    scale += np.abs(force)
-    halves = _CANCELLING * (concave.force_sizes(g.weights) + problem.h.slope_sizes())
+    scale += np.abs(gradient)
+    halves = _CANCELLING * (concave.gradient_sizes(g.weights) + problem.h.slope_sizes())
     if f.graph.nodes and g:
         most = _MOST_EXCUSED * largest(scale * problem.units) / problem.units
         np.minimum(halves, most + _ROUNDED * halves, out=halves)
     scale += halves
-    return force, concave.gradient(g.weights), scale, share
+    return gradient, concave.gradient(g.weights), scale, share
 
 
 def _nearby(problem: Decomposition, here: Point) -> tuple[Array | float, float]:
-    """The smooth forces a short way off, inside the box and the domains, and how short it is."""
+    """The smooth gradients a short way off, inside the box and the domains, and how short it is."""
     if not problem.f.graph.nodes and not problem.g:
         return 0.0, _NEARBY
     h, x, generic = problem.h, here.x, generic_vector(here.x.size)
@@ -110,7 +110,7 @@ def _nearby(problem: Decomposition, here: Point) -> tuple[Array | float, float]:
         if math.isfinite(problem.f.value_at(point)):
             if (excess := _upheaval(here, point) / _MOST_UPHEAVAL) > 1:
                 point = problem.f.graph.at(x + (probe - x) / excess)
-            return point.force_sizes(problem.f.weights), _NEARBY / max(excess, 1.0)
+            return point.gradient_sizes(problem.f.weights), _NEARBY / max(excess, 1.0)
     return 0.0, _NEARBY
 
 

@@ -17,11 +17,11 @@ from dcmodel.model.intervals import graph_range, least_value
 from dcmodel.model.model import Model, Multipliers
 from dcmodel.model.sizes import LOOSE, Sizes, natural_sizes
 from dcmodel.model.value_scale import (
-    LIGHTER_PENALTIES,
+    PENALTY_CAPS,
     at_full_weight,
     busy_size,
-    lightened,
     value_scale,
+    with_capped_penalties,
 )
 from dcmodel.settings import Iterate, Settings
 from dcmodel.subproblems.expansion import break_ties
@@ -31,8 +31,8 @@ from dcmodel.subproblems.merit import Merit, metric_of
 # A model that lies above the function is trusted far away. Any other has lost its curvature,
 # and is trusted for a move of about ten times the size of x.
 _WEAK, _LOCAL = 1e-5, 1e-2
-# (zoom, penalty on the nonconvex rows). Each gives an upper bound on the gap; the first is the
-# best scaled, and the others are tried if it is loose.
+# (trust radius, penalty on the nonconvex rows). Each gives an upper bound on the gap; the first
+# is the best scaled, and the others are tried if it is loose.
 _ATTEMPTS = ((1e-2, 10.0), (1e-3, 1e4), (1.0, 1e2))
 _MOST_INFLATION, _LEAST_SHARE = 10.0, 1e-4  # of the terms at the point, and of their variation
 _EXACT_FIT = 1e-8
@@ -53,14 +53,14 @@ def model_gap(
     model, box = problem.model, (problem.h.lower, problem.h.upper)
     known = hint.multipliers if hint and hint.multipliers else model.no_multipliers()
     point, found = model.graph.at(x), None
-    # A lighter penalty can only widen the gap, and no longer hides the other terms.
-    for factor in LIGHTER_PENALTIES:
-        if (lighter := lightened(model, point, box, factor)) is None:
+    # A capped penalty can only widen the gap, and no longer hides the other terms.
+    for factor in PENALTY_CAPS:
+        if (capped := with_capped_penalties(model, point, box, factor)) is None:
             break
-        gap, multipliers = _gap(problem, lighter, x, settings, known)
-        shed = model.value_at(point) - lighter.value_at(point)
-        gap += abs(shed) / Sizes(lighter, point).objective
-        found = gap, at_full_weight(model, lighter, multipliers)
+        gap, multipliers = _gap(problem, capped, x, settings, known)
+        shed = model.value_at(point) - capped.value_at(point)
+        gap += abs(shed) / Sizes(capped, point).objective
+        found = gap, at_full_weight(model, capped, multipliers)
         if gap <= settings.tol:
             break
     return found or _gap(problem, model, x, settings, known)
@@ -82,7 +82,7 @@ def multiplier_gap(problem: Decomposition, x: Array, multipliers: Multipliers) -
     weight = _LOCAL if local or not problem.has_convex_constraints else _WEAK
     sizes.objective = _scale(model, point, sizes)
     decrease = minorant.decrease(weight * metric_of(model, sizes, problem.units))
-    return max(decrease + 2 * minorant.priced_violation, 0.0) / sizes.objective
+    return max(decrease + 2 * minorant.weighted_violation, 0.0) / sizes.objective
 
 
 class Coarseness(NamedTuple):
@@ -139,9 +139,9 @@ def _gap(
     # A published method is judged by the subgradient it would choose itself.
     point = break_ties(here.point) if settings.accelerate else here.point
     gap, multipliers = math.inf, known
-    for zoom, strength in _ATTEMPTS:
+    for trust_radius, strength in _ATTEMPTS:
         merit.penalties[merit.soft] = np.fmax(strength * scale / here.row_sizes, hinted)[merit.soft]
-        local = LocalModel(merit.expander, point, here.sizes, zoom)
+        local = LocalModel(merit.expander, point, here.sizes, trust_radius)
         weight = (_WEAK if local.expansion.majorises else _LOCAL) * scale / here.sizes.objective
         terms = merit.terms(local, weight * here.metric)
         assert terms.values is not None

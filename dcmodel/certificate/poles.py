@@ -1,6 +1,6 @@
 """Whether a run has ended at a pole, where the objective falls without limit.
 
-A pole's forces dwarf all others, so relative measures of stationarity pass there, or steps stall.
+A pole's slopes dwarf all others, so relative measures of stationarity pass there, or steps stall.
 """
 
 from __future__ import annotations
@@ -30,14 +30,14 @@ _LEAST_GAIN = 1e-9  # relative to the objective
 
 
 def falls_into_pole(model: Model, x: Array, tol: float) -> bool:
-    """Whether x is next to a pole that pulls it in, and that no constraint keeps it from."""
+    """Whether x is next to a pole that attracts it, and that no constraint keeps it from."""
     if not (gaps := list(_gaps(model))):
         return False
     point, near = model.graph.at(x), max(_NEAR_PER_TOL * tol, _ALWAYS_NEAR)
     sizes = Sizes(model, point, variable_sizes(model, x, floor=1.0))
     for form, sides in gaps:
         close = np.flatnonzero(np.abs(form(point.z)) < near * sizes.of(form))
-        for row in _most_pulled(model, point, form, close):
+        for row in _steepest(model, point, form, close):
             gap = form.take(np.array([row]))
             if any(_plunges(model, _approach(model, point, gap, s, sizes.x)) for s in sides):
                 return True
@@ -54,12 +54,12 @@ def _gaps(model: Model) -> Iterator[tuple[Form, tuple[int, ...]]]:
             yield node.arg.take(np.arange(1, node.arg.size, 2)), (1, -1)
 
 
-def _most_pulled(model: Model, point: Point, form: Form, rows: Array) -> Array:
+def _steepest(model: Model, point: Point, form: Form, rows: Array) -> Array:
     if rows.size <= _MOST_TRIED:
         return rows
-    force = np.pad(point.gradient(model.weights), (0, model.graph.size - model.n))
-    pulls = np.nan_to_num(np.abs(form.linear.dot(force) * form(point.z)))[rows]
-    return rows[np.argsort(-pulls)[:_MOST_TRIED]]
+    gradient = np.pad(point.gradient(model.weights), (0, model.graph.size - model.n))
+    gradients = np.nan_to_num(np.abs(form.linear.dot(gradient) * form(point.z)))[rows]
+    return rows[np.argsort(-gradients)[:_MOST_TRIED]]
 
 
 def _rounding(form: Form, point: Point) -> Array:

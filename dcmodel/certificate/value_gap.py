@@ -26,7 +26,7 @@ def value_gap(
     """The duality gap over the value's scale, the multipliers that show it, and that scale.
 
     It is refined only until it is within `tol`.
-    A point that breaks a row may be below the optimum, so the price of that counts too.
+    A point that breaks a row may be below the optimum, so the weighted violation counts too.
     """
     model, box = problem.model, (problem.h.lower, problem.h.upper)
     point = model.graph.at(x)
@@ -35,7 +35,7 @@ def value_gap(
     minorant = Minorant(model, point, model.weights, multipliers, problem.affine_equalities, box)
     least, most = value_scale(model, point, minorant.sizes)
     scale = least + min(_ROUNDING_ERRORS * minorant.rounding / tol, _MOST_EXCUSED * most)
-    below = minorant.priced_violation
+    below = minorant.weighted_violation
     loss = minorant.loss(tol * scale, scale)
     if loss.everywhere <= tol * scale:
         multipliers = minorant.multipliers
@@ -52,7 +52,7 @@ def value_gap(
 
 
 def _of_bounds_alone(model: Model, point: Point, most: float) -> Multipliers | None:
-    """Where each term is at its least value, no other row has a price, whatever a solver says."""
+    """Where each term is at its least value, no other row has a multiplier."""
     found, slope = model.no_multipliers(), point.gradient(model.weights)
     found = replace(found, inequality=bearing(model, point.x, found.inequality, slope, most))
     unbounded_floor = least_value(model.weights, ranges_anywhere(model.graph))

@@ -144,10 +144,10 @@ class _Response:
         self.steps, self._changes = self._moved(self._slopes, self._own, 0.0)
 
     def _moved(self, slopes: Array, own: Array, at: Array | float) -> tuple[Array, Array]:
-        bends = np.where(self._is_free, 1 / np.maximum(np.abs(own), TINY**0.25), own)
-        wanted = (-slopes / np.maximum(np.abs(bends), _FLOOR)).clip(-_STEEPEST, _STEEPEST)
+        hessians = np.where(self._is_free, 1 / np.maximum(np.abs(own), TINY**0.25), own)
+        wanted = (-slopes / np.maximum(np.abs(hessians), _FLOOR)).clip(-_STEEPEST, _STEEPEST)
         steps = np.clip(at + wanted, *self._ends) - at
-        return steps, steps * (slopes + bends * steps / 2)
+        return steps, steps * (slopes + hessians * steps / 2)
 
     def ranked(self, rows: Array, room: Array, count: int) -> list[tuple[float, list[int]]]:
         """The best single moves and pairs whose columns of `rows` add up to at most `room`."""
@@ -176,8 +176,8 @@ class _Response:
         give = np.where(free, 1 / np.where(own == 0, TINY, own), 0.0)
         effects = links * steps * np.where(free, give, 1.0)
         slopes = self._slopes + np.where(free, -effects, effects) * ~self._is_free
-        bends = self._own + links**2 * give * np.where(self._is_free, -1.0, 1.0)
+        hessians = self._own + links**2 * give * np.where(self._is_free, -1.0, 1.0)
         changes = (
-            self._changes[firsts, None] + self._moved(slopes, bends, effects * self._is_free)[1]
+            self._changes[firsts, None] + self._moved(slopes, hessians, effects * self._is_free)[1]
         )
         return np.where(self._places[firsts, None] == self._places, np.inf, changes)

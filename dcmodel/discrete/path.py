@@ -25,11 +25,11 @@ from dcmodel.settings import Settings
 
 Terms = list[tuple[Kernel, Form, int, Array]]
 
-# Weights are multiples of the one at which the penalty pulls as hard as the objective.
+# Weights are multiples of the one at which the penalty is as steep as the objective.
 _FIRST_WEIGHT, _GROWTH, _STAGES = 0.02, 3.0, 7
 _RANK_GROWTH, _RANK_STAGES = 3.0, 20
 _ROUGH = 1e-3  # the tolerance of a stage, and the share of its gap that a variable may be inside
-_NUDGE = 0.3  # the share of its size by which x moves when the objective's pull is measured
+_NUDGE = 0.3  # the share of its size by which x moves when the objective's slope is measured
 
 
 def squared_if_a_norm(model: Model) -> Model:
@@ -125,10 +125,14 @@ def _followed(
     own, problem = model.weights - penalty, Decomposition(model)
     move = _NUDGE * problem.extent(x) * problem.units * generic_vector(x.size)
     beside = model.graph.at(np.clip(x + move, (x + problem.h.lower) / 2, (x + problem.h.upper) / 2))
-    hold = beside.force_sizes(penalty)
-    pull = np.nan_to_num(np.abs(beside.gradient(own)), posinf=0.0)
-    balance = float(pull[hold > 0].mean() / hold[hold > 0].mean()) if pull[hold > 0].any() else 0.0
-    balance = balance or float(pull.max() / max(hold.max(), TINY)) or 1.0
+    hold = beside.gradient_sizes(penalty)
+    gradient = np.nan_to_num(np.abs(beside.gradient(own)), posinf=0.0)
+    balance = (
+        float(gradient[hold > 0].mean() / hold[hold > 0].mean())
+        if gradient[hold > 0].any()
+        else 0.0
+    )
+    balance = balance or float(gradient.max() / max(hold.max(), TINY)) or 1.0
     for weight in balance * weights:
         model = model.reweighted(own + weight * penalty, model.constant)
         run = solved(Decomposition(model), x, settings)

@@ -28,7 +28,7 @@ _MOST_ROUNDS, _MOST_TRIALS = 30, 400
 _PROPOSED, _PATIENCE = 30, 20  # from each pattern, and trials in a row that find nothing better
 # Mixed-integer programs: (the most changes, whether products have hulls), tried in turn.
 _REPAIRS = ((None, True), (None, False)) * 4
-_LEAPS = ((None, False), (6, False), (None, True))
+_OUTER_STEPS = ((None, False), (6, False), (None, True))
 _NODES, _ROUGH_GAP, _MOST_SWITCHES = 100, 1e-3, 400
 _FIRST_PULL = 1.0  # over the number of variables: the price of leaving the rounded point
 _GAIN = 1e-2  # that counts, as a share of the tolerance
@@ -86,7 +86,7 @@ class Walk:
             self._tabu()
         pull = _FIRST_PULL / max(self._space.size, 1)
         for radius, hulls in _REPAIRS:
-            if self.value < math.inf or not (last := self._leap(x, radius, hulls, pull)):
+            if self.value < math.inf or not (last := self._outer_step(x, radius, hulls, pull)):
                 break
             x, pull = last.x, pull / 2
         if self.value == math.inf and self._seen:
@@ -100,7 +100,7 @@ class Walk:
             if self._tabu() and not self._is_pure:
                 continue
             covered = self._is_pure and tabu_steps(self._space, self._model, self.best.pattern)
-            if not ((not covered and self._steps([self.best])) or self._leaps()):
+            if not ((not covered and self._steps([self.best])) or self._outer_steps()):
                 return
 
     @property
@@ -146,20 +146,20 @@ class Walk:
                 build: Callable[[], Pattern] = partial(moves.applied, trial.pattern, chosen)
                 heapq.heappush(self._queue, (base + change, next(self._order), build, trial.x))
 
-    def _leaps(self) -> bool:
+    def _outer_steps(self) -> bool:
         """Where rows tie many choices together, a linear program can change them together."""
         assert self.best is not None
         tied = ~box_rows(self._model)
         if tied.sum() <= 1 or self._space.size > _MOST_SWITCHES or self.settings.gap:
             return False
         before = self.value
-        for radius, hulls in _LEAPS:
-            self._leap(self.best.x, radius, hulls, 0.0)
+        for radius, hulls in _OUTER_STEPS:
+            self._outer_step(self.best.x, radius, hulls, 0.0)
             if self.value < before - _GAIN * self.settings.tol * abs(before):
                 return True
         return False
 
-    def _leap(self, x: Array, radius: int | None, hulls: bool, pull: float) -> Trial | None:
+    def _outer_step(self, x: Array, radius: int | None, hulls: bool, pull: float) -> Trial | None:
         if self.linear is None:
             return None
         with self._journal.running("mixed-integer solve"):

@@ -98,7 +98,7 @@ def nearby_pieces(problem: Decomposition, nodes: list[int], x: Array, most: int)
     Each is given by its weights on z, and up to a constant it lies above the objective.
     """
     graph, weights, units = problem.model.graph, problem.model.weights, problem.units
-    # Of entries that are equal, such as zeros, the one that the smooth part pulls on hardest wins.
+    # Of entries that are equal, such as zeros, the one with the steepest smooth part wins.
     downhill = -units * problem.f.gradient(x)
     if not 0 < largest(downhill) < np.inf:
         downhill = generic_vector(x.size)

@@ -166,11 +166,11 @@ class Surroundings:
 
     def _is_lower(self, x: Array) -> bool:
         """Whether x is lower by more than an inexact step gains from breaking constraints."""
-        model, prices = self._problem.model, self._run.multipliers
+        model, multipliers = self._problem.model, self._run.multipliers
         point = model.graph.at(x)
         value = model.value_at(point)
-        if prices is not None and self._problem.has_convex_constraints:
-            value += np.abs(prices.stacked) @ violations(model, point)
+        if multipliers is not None and self._problem.has_convex_constraints:
+            value += np.abs(multipliers.stacked) @ violations(model, point)
         return bool(value < self._run.objective - self.margin)
 
     def _descent(self, piece: Array) -> Array:
@@ -178,8 +178,8 @@ class Surroundings:
         problem, x, model = self._problem, self._run.x, self._problem.model
         g = Function(model.graph, model.weights * ~problem.concave - piece)
         stepper = replace(ForwardBackward.of(problem), g=g)
-        for landing, residual in itertools.islice(descend(stepper, x), _JUMP_STEPS):
-            x = landing.x
+        for prox_iterate, residual in itertools.islice(descend(stepper, x), _JUMP_STEPS):
+            x = prox_iterate.x
             if residual <= self._settings.tol:
                 break
         return x
@@ -217,18 +217,18 @@ class Surroundings:
         held = np.zeros(x.size, dtype=bool)
         if not problem.equalities and not h.coupled.any():
             # An entry that a small push leaves on its bound or kink cannot take part.
-            force = problem.f.gradient(x) - problem.g.gradient(x)
+            gradient = problem.f.gradient(x) - problem.g.gradient(x)
             step = _NUDGE * natural_step(problem, x) * problem.units**2
             push = _PUSH * _NUDGE * problem.size_of(x) * problem.units
-            landed = [h.prox(x - step * force + side * push, step) for side in (1, -1)]
+            landed = [h.prox(x - step * gradient + side * push, step) for side in (1, -1)]
             held = (landed[0] == x) & (landed[1] == x)
         if held.all():
             return False
         basis = np.diag(problem.units)[:, ~held]
-        bend = problem.f.hessian_product(x, basis) - problem.g.hessian_product(x, basis)
-        if not np.isfinite(bend).all():
+        hessian = problem.f.hessian_product(x, basis) - problem.g.hessian_product(x, basis)
+        if not np.isfinite(hessian).all():
             return True
-        values = np.linalg.eigvalsh(basis.T @ bend)
+        values = np.linalg.eigvalsh(basis.T @ hessian)
         # With no curvature along some direction, a higher derivative may still descend.
         return bool(values[0] <= _FLAT * values[-1])
 

@@ -71,7 +71,7 @@ class _Sample:
     def wrong_slope(self) -> Array:
         return self._disagrees((self._slopes * self._moves).sum(axis=1), self._value, self._noise)
 
-    def wrong_bend(self) -> Array:
+    def wrong_curvature(self) -> Array:
         kernel = self._kernel
         if not isinstance(kernel, Elementwise) or type(kernel).bend is Elementwise.bend:
             return np.zeros(0, dtype=bool)
@@ -112,7 +112,7 @@ _FAULTS = {
     _Sample.wrong_slope: "its slope or gradient is not the derivative of its value",
     _Sample.not_convex: "it is not convex. If it is smooth, set `convex = False` in its class",
     _Sample.wrong_trend: "it does not rise or fall as its `trends` say",
-    _Sample.wrong_bend: "its bend is not the derivative of its slope",
+    _Sample.wrong_curvature: "its bend is not the derivative of its slope",
     _Sample.wrong_prox: "its prox does not minimise step * f(u) + (u - v)**2 / 2",
 }
 

@@ -135,14 +135,14 @@ class TraceOf(_OfEigenvalues):
         first, second = values[:, :, None], values[:, None, :]
         apart = np.abs(first - second) > _DISTINCT * np.abs(first)
         rises = self.each.slope(first) - self.each.slope(second)
-        bends = np.where(
+        hessians = np.where(
             apart,
             rises / np.where(apart, first - second, 1.0),
             self.each.bend((first + second) / 2),
         )
         moves = np.moveaxis(directions, 2, 0).reshape(-1, *vectors.shape)
         turned = inverse @ (moves + moves.swapaxes(2, 3)) @ vectors / 2
-        return np.moveaxis((vectors @ (bends * turned) @ inverse).reshape(-1, *u.shape), 0, 2)
+        return np.moveaxis((vectors @ (hessians * turned) @ inverse).reshape(-1, *u.shape), 0, 2)
 
     def prox(self, v: Array, step: Array) -> Array:
         """Of log_det, in a form that loses no digits on either side of zero."""

@@ -26,13 +26,13 @@ class Secants:
 
     def times(self, v: Array) -> Array:
         shares = []
-        for move, change, bend in reversed(self._pairs):
-            shares.append(move @ v / bend)
+        for move, change, hessian in reversed(self._pairs):
+            shares.append(move @ v / hessian)
             v = v - shares[-1] * change
         v = self._guess * v
         if self._pairs:
-            _, change, bend = self._pairs[-1]
-            v *= bend / (change @ (self._guess * change))
-        for (move, change, bend), share in zip(self._pairs, reversed(shares), strict=True):
-            v += (share - change @ v / bend) * move
+            _, change, hessian = self._pairs[-1]
+            v *= hessian / (change @ (self._guess * change))
+        for (move, change, hessian), share in zip(self._pairs, reversed(shares), strict=True):
+            v += (share - change @ v / hessian) * move
         return v

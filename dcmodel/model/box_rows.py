@@ -1,4 +1,4 @@
-"""The inequalities that bound one variable, and the forces that they bear."""
+"""The inequalities that bound one variable, and their multipliers."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def box_rows(model: Model) -> Array:
 
 def bearing(model: Model, x: Array, inequality: Array, slope: Array, most: float) -> Array:
     """The multipliers, with each variable's slope put on its tightest bound on that side,
-    wherever the force times the distance to that bound is at most `most`."""
+    wherever the multiplier times the distance to that bound is at most `most`."""
     rows, cols, values = box_entries(model)
     net = np.bincount(cols, values * inequality[rows], model.n) - slope
     distances = -(values * x[cols] + model.inequalities.form.offset[rows]) / np.abs(values)

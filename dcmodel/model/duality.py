@@ -29,7 +29,7 @@ from dcmodel.model.tangents import Absorbers, Tangents, changed_by, give_of, kin
 # For each round of changes, the share of the scale under which a multiplier's room is given up. A
 # solver leaves every multiplier a little inside its range, where some must be at an end of it.
 _NEGLIGIBLE = (0.0, 0.0, 1e-11, 0.0, 1e-9, 0.0, 1e-7, 0.0)
-_ROUNDING = 32 * EPSILON  # of a slope, relative to the forces that cancel in it
+_ROUNDING = 32 * EPSILON  # of a slope, relative to the gradients that cancel in it
 _NOISE = 1e-20  # a share of the scale
 
 
@@ -69,8 +69,8 @@ class Minorant:
         self._measure()
 
     @cached_property
-    def _first_forces(self) -> Array:
-        return self._forces()
+    def _first_gradients(self) -> Array:
+        return self._gradients()
 
     def _measure(self) -> None:
         self._tangent = self._point.choosing(dict(enumerate(t.slopes for t in self._tangents)))
@@ -80,13 +80,13 @@ class Minorant:
                 form.linear.add_transposed(weights, duals)
         self._adjoint = self._tangent.adjoint(weights)
 
-    def _forces(self) -> Array:
-        """Per variable, the size of the forces that cancel in the slope."""
+    def _gradients(self) -> Array:
+        """Per variable, the size of the gradients that cancel in the slope."""
         squares = self._weights**2
         for form, duals in zip(self._forms, self.duals, strict=True):
             if duals.any():
                 form.linear.add_squares(squares, duals**2)
-        return self._tangent.force_sizes(np.sqrt(squares))
+        return self._tangent.gradient_sizes(np.sqrt(squares))
 
     @cached_property
     def _row_sizes(self) -> list[Array]:
@@ -112,7 +112,7 @@ class Minorant:
     @property
     def rounding(self) -> float:
         """The error that rounding x, and the constants, makes in the Lagrangian's value."""
-        moved = self._first_forces * self._point.x
+        moved = self._first_gradients * self._point.x
         terms = self._weights * self._point.z
         return EPSILON * math.sqrt(moved @ moved + terms @ terms)
 
@@ -121,9 +121,9 @@ class Minorant:
         nearby = math.inf
         for count, negligible in enumerate((*_NEGLIGIBLE, None)):
             slope, spent = self.slope, self._spent()
-            forces = self._forces() if count else self._first_forces
+            gradients = self._gradients() if count else self._first_gradients
             costs = self._absorption_costs(slope)
-            needed = np.where(np.abs(slope) <= _ROUNDING * forces, 0.0, costs)
+            needed = np.where(np.abs(slope) <= _ROUNDING * gradients, 0.0, costs)
             nearby = min(nearby, spent + np.fmin(needed, np.abs(slope) * self.sizes.x).sum())
             if (total := spent + needed.sum()) <= goal:
                 return Loss(total, nearby)
@@ -149,10 +149,10 @@ class Minorant:
         )
 
     @property
-    def priced_violation(self) -> float:
+    def weighted_violation(self) -> float:
         """What the point may have gained by breaking rows."""
-        (above, level), (prices, signed) = self.values, self.duals
-        return float(prices @ np.maximum(above, 0.0) + np.abs(signed) @ np.abs(level))
+        (above, level), (multipliers, signed) = self.values, self.duals
+        return float(multipliers @ np.maximum(above, 0.0) + np.abs(signed) @ np.abs(level))
 
     def _spent(self) -> float:
         spent = self._excess
@@ -172,13 +172,13 @@ class Minorant:
             if isinstance(arg.linear, Pick) and not arg.level:
                 tangents.absorb(self._rows_weights(tangents), arg.linear, own)
         if isinstance(pick := self._forms[0].linear, Pick) and not self._forms[0].level:
-            pressure = self.duals[0] * pick.scale * (self.values[0] == 0)
-            pick.scatter(own.up, np.maximum(-pressure, 0.0))
-            pick.scatter(own.down, np.maximum(pressure, 0.0))
+            borne = self.duals[0] * pick.scale * (self.values[0] == 0)
+            pick.scatter(own.up, np.maximum(-borne, 0.0))
+            pick.scatter(own.down, np.maximum(borne, 0.0))
         left = np.maximum(np.abs(slope) - np.where(slope > 0, own.down, own.up), 0.0)
         distances = np.maximum(np.where(slope > 0, x - lower, upper - x), 0.0)
         costs = np.fmin(left * distances, left**2 / (2 * own.curvature))
-        costs = np.fmin(costs, np.where(left <= own.limit, left * own.price, np.inf))
+        costs = np.fmin(costs, np.where(left <= own.limit, left * own.unit_cost, np.inf))
         # A slope of zero is no reason to hold a variable that could bear none.
         bears = (own.up > 0) & (own.down > 0) | (own.curvature > 0) | (own.limit > 0)
         bears |= upper - lower < np.inf
@@ -206,13 +206,13 @@ class Minorant:
         }
         move = solve_normal_equations(list(blocks.values()), -self._adjoint[free])
         for place, block in blocks.items():
-            forces = block.weighted(moves := block.operator.linear.dot(move))
+            gradients = block.weighted(moves := block.operator.linear.dot(move))
             if place < len(self.duals):
                 self.duals[place] = changed_by(
-                    self.duals[place], forces, _NOISE * scale / self._row_sizes[place]
+                    self.duals[place], gradients, _NOISE * scale / self._row_sizes[place]
                 )
             else:
                 tangents = self._tangents[place - len(self.duals)]
-                tangents.change(self._rows_weights(tangents), moves, forces, _NOISE * scale)
+                tangents.change(self._rows_weights(tangents), moves, gradients, _NOISE * scale)
         self.duals[0] = np.maximum(self.duals[0], 0.0)
         self._measure()

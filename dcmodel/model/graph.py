@@ -203,7 +203,7 @@ class Point:
     def gradient(self, weights: Array) -> Array:
         return self.adjoint(weights)[: self.graph.n]
 
-    def force_sizes(self, weights: Array) -> Array:
+    def gradient_sizes(self, weights: Array) -> Array:
         """Per variable, the size of the contributions that cancel in the gradient."""
         squares = weights**2
         for index in range(len(self.args) - 1, -1, -1):
@@ -236,7 +236,7 @@ class Point:
         for index in reversed(moves):
             node = graph.nodes[index]
             if node.grid:
-                node.grid.add_bends(
+                node.grid.add_hessians(
                     self.z, tangent, adjoint[node.outputs], product[node.outputs], product
                 )
                 continue

@@ -68,7 +68,7 @@ class Grid:
         moves = (self._moves(direction) for direction in directions.T)
         return np.stack([(dU @ V.T + U @ dV.T).ravel() for dU, dV in moves], axis=1)
 
-    def add_bends(
+    def add_hessians(
         self, z: Array, directions: Array, weights: Array, changes: Array, out: Array
     ) -> None:
         """Add how `pull_back` moves along each direction, as its weights move by `changes`."""

@@ -25,8 +25,11 @@ class Absorbers:
     """What each variable's own terms can bear, with no change to any other variable's balance."""
 
     def __init__(self, n: int) -> None:
-        self.up, self.down, self.curvature = np.zeros((3, n))  # forces at no cost, and a square's
-        self.price, self.limit = np.full(n, np.inf), np.zeros(n)  # per unit of force, up to a limit
+        self.up, self.down, self.curvature = np.zeros((3, n))  # free slopes, and a square's
+        self.unit_cost, self.limit = (
+            np.full(n, np.inf),
+            np.zeros(n),
+        )  # per unit of slope, up to a limit
 
 
 class Tangents:
@@ -40,12 +43,12 @@ class Tangents:
         raise NotImplementedError
 
     def give(self, weights: Array, scale: float) -> Sparse:
-        """The change of force on the arguments, per move of them."""
+        """The change of gradient on the arguments, per move of them."""
         raise NotImplementedError
 
-    def change(self, weights: Array, moves: Array, forces: Array, noise: float) -> None:
+    def change(self, weights: Array, moves: Array, gradients: Array, noise: float) -> None:
         weights = np.fmax(weights, TINY)[:, None]
-        changes = forces.reshape(self.u.shape) / weights
+        changes = gradients.reshape(self.u.shape) / weights
         self.slopes = changed_by(self.slopes, changes, noise / (weights * self.spans))
 
     def settle(self, weights: Array, negligible: float) -> None:
@@ -73,8 +76,8 @@ class _OfKinks(Tangents):
         room = weights * np.minimum(slopes - low, high - slopes)
         return give_of(room, weights * slopes, self.spans[:, 0], scale)
 
-    def change(self, weights: Array, moves: Array, forces: Array, noise: float) -> None:
-        super().change(weights, moves, forces, noise)
+    def change(self, weights: Array, moves: Array, gradients: Array, noise: float) -> None:
+        super().change(weights, moves, gradients, noise)
         self.slopes = np.clip(self.slopes, *self._ends)
 
     def settle(self, weights: Array, negligible: float) -> None:
@@ -114,7 +117,7 @@ class _OfQuadraticForms(Tangents):
         assert isinstance(self.node.kernel, QuadraticForm)
         return self.node.kernel.repeated(2 * weights)
 
-    def change(self, weights: Array, moves: Array, forces: Array, noise: float) -> None:
+    def change(self, weights: Array, moves: Array, gradients: Array, noise: float) -> None:
         self._away = self._away + moves.reshape(self.u.shape) * (weights > 0)[:, None]
         self.slopes = self.node.kernel.gradient(self.u + self._away)
 
@@ -145,17 +148,17 @@ class _OfAnyKernel(Tangents):
         room = weights[:, None] * self._room / np.fmax(self._reach, TINY)
         return np.broadcast_to(room * (self._reach > 0), self.u.shape).ravel()
 
-    def change(self, weights: Array, moves: Array, forces: Array, noise: float) -> None:
-        super().change(weights, moves, forces, noise)
+    def change(self, weights: Array, moves: Array, gradients: Array, noise: float) -> None:
+        super().change(weights, moves, gradients, noise)
         self.slopes = np.clip(self.slopes, self._first - self._room, self._first + self._room)
 
     def absorb(self, weights: Array, pick: Pick, into: Absorbers) -> None:
         sizes, width = np.abs(pick.scale), self.node.width
         limits = np.repeat(weights * self._room[:, 0], width) * sizes
-        prices = np.repeat(self._reach[:, 0], width) / sizes
+        multipliers = np.repeat(self._reach[:, 0], width) / sizes
         better = np.flatnonzero(limits > into.limit[pick.cols])
         into.limit[pick.cols[better]] = limits[better]
-        into.price[pick.cols[better]] = prices[better]
+        into.unit_cost[pick.cols[better]] = multipliers[better]
 
 
 class _OfCurves(_OfAnyKernel):
@@ -196,14 +199,14 @@ def kind_of(node: Node) -> type[Tangents]:
 
 
 def changed_by(old: Array, change: Array, noise: Array) -> Array:
-    """What all but cancels is zero: a tiny force that is left would have nothing to balance it."""
+    """What all but cancels is zero: a tiny slope that is left would have nothing to balance it."""
     new = old + change
     return np.where(
         np.abs(new) <= np.fmax(_CANCELLED * np.abs(old), np.where(old == 0, noise, 0.0)), 0.0, new
     )
 
 
-def give_of(room: Array, force: Array, spans: Array, scale: float) -> Array:
+def give_of(room: Array, gradient: Array, spans: Array, scale: float) -> Array:
     """A multiplier gives way in proportion to the room that it has."""
     spans = np.where(spans > 0, spans, np.inf)
-    return np.fmin(room, _STIFFEST * np.fmax(np.abs(force), scale / spans)) / spans
+    return np.fmin(room, _STIFFEST * np.fmax(np.abs(gradient), scale / spans)) / spans

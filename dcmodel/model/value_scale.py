@@ -20,10 +20,10 @@ from dcmodel.model.sizes import FLOOR, Sizes, natural_sizes, ranges_anywhere, va
 _NEARBY = 1e-4  # the share of a term's variation that counts, where the value itself vanishes
 _ALIKE = 1e3  # rows of a node whose weights are within this factor belong to one term
 # Weights that differ by less than this show no idle penalty. Nor does one that is within
-# `_HEAVY` of its lightened weight.
+# `_HEAVY` of its cap.
 _WIDE_RANGE, _HEAVY = 1e3, 10.0
 _LEAST_BUSY = 1e-4  # below this share of the whole, the idle terms may be the real cost
-LIGHTER_PENALTIES = (1e2, 1e4)  # to try in turn, as multiples of the other terms
+PENALTY_CAPS = (1e2, 1e4)  # to try in turn, as multiples of the other terms
 
 
 class ValueScale(NamedTuple):
@@ -115,11 +115,13 @@ def has_wide_weights(model: Model) -> bool:
     return bool(found.max() >= _WIDE_RANGE * found[found > 0].min(initial=np.inf))
 
 
-def lightened(model: Model, point: Point, box: tuple[Array, Array], factor: float) -> Model | None:
+def with_capped_penalties(
+    model: Model, point: Point, box: tuple[Array, Array], factor: float
+) -> Model | None:
     """The model with each huge penalty that is idle at the point cut to `factor` times the rest.
 
     It is nowhere above the model, and equal wherever those penalties are idle. None if there are
-    none. A slack variable with a huge price, at its bound, is such a penalty too.
+    none. A big-M elastic variable at its bound is such a penalty too.
     """
     weights = model.weights
     if not has_wide_weights(model):
@@ -131,18 +133,18 @@ def lightened(model: Model, point: Point, box: tuple[Array, Array], factor: floa
     limits = factor * rest / variations
     if not (heavy := idle & (np.abs(weights) > _HEAVY * limits)).any():
         return None
-    lighter = np.where(heavy, np.sign(weights) * limits, weights)
-    return model.reweighted(lighter, model.constant + (weights - lighter)[heavy] @ least[heavy])
+    capped = np.where(heavy, np.sign(weights) * limits, weights)
+    return model.reweighted(capped, model.constant + (weights - capped)[heavy] @ least[heavy])
 
 
-def at_full_weight(model: Model, lighter: Model, multipliers: Multipliers) -> Multipliers:
-    """The multipliers of a lightened model, as those of the model itself."""
-    shed, n = model.weights - lighter.weights, model.n
+def at_full_weight(model: Model, capped: Model, multipliers: Multipliers) -> Multipliers:
+    """The multipliers of a model with capped penalties, as those of the model itself."""
+    shed, n = model.weights - capped.weights, model.n
     subgradients, inequality = dict(multipliers.subgradients), multipliers.inequality.copy()
     for index, node in enumerate(model.graph.nodes):
         if index in subgradients and (heavy := shed[node.outputs] != 0).any():
-            shares = lighter.weights[node.outputs] / np.where(heavy, model.weights[node.outputs], 1)
+            shares = capped.weights[node.outputs] / np.where(heavy, model.weights[node.outputs], 1)
             subgradients[index] = subgradients[index] * np.where(heavy, shares, 1.0)[:, None]
-    if shed[:n].any():  # a slack's bound bears the rest of its price
+    if shed[:n].any():  # a slack's bound bears the rest of its weight
         inequality = bearing(model, np.zeros(n), inequality, shed[:n], np.inf)
     return replace(multipliers, inequality=inequality, subgradients=subgradients)

@@ -10,13 +10,13 @@ from dcmodel.certificate.feasibility import violation_at
 from dcmodel.certificate.model_gap import coarseness
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.linalg.arrays import Array
-from dcmodel.model.value_scale import LIGHTER_PENALTIES, lightened
+from dcmodel.model.value_scale import PENALTY_CAPS, with_capped_penalties
 from dcmodel.presolve.origin import far_centre, nearer_origin, origin_for_missed_sides
 from dcmodel.presolve.preconditioner import (
     has_nearly_dependent_columns,
     is_plainly_collinear,
-    is_quick_to_whiten,
-    whitening,
+    is_quick_to_precondition,
+    preconditioner,
 )
 from dcmodel.presolve.redundancy import agreeing
 from dcmodel.presolve.scaling import Scaling
@@ -73,7 +73,7 @@ def rescale(scaling: Scaling, standing: Standing, tol: float, effort: int) -> Sc
     scaled = _recentred(scaled, standing, tol)
     if standing.proved:
         return scaled
-    scaled = _capped(scaled, LIGHTER_PENALTIES[min(effort, len(LIGHTER_PENALTIES) - 1)])
+    scaled = _capped(scaled, PENALTY_CAPS[min(effort, len(PENALTY_CAPS) - 1)])
     problem = scaled.scaling.problem
     unproved = problem.is_convex and (effort or not scaled.changes)
     if is_plainly_collinear(problem) or _hides_a_valley(scaled, standing, tol):
@@ -104,14 +104,14 @@ def _recentred(scaled: Scaled, standing: Standing, tol: float) -> Scaled:
 
 def _capped(scaled: Scaled, factor: float) -> Scaled:
     model, h = scaled.scaling.problem.model, scaled.scaling.problem.h
-    lighter = lightened(model, model.graph.at(scaled.w), (h.lower, h.upper), factor)
-    if lighter is None:
+    capped = with_capped_penalties(model, model.graph.at(scaled.w), (h.lower, h.upper), factor)
+    if capped is None:
         return scaled
-    return Scaled(scaled.scaling.capped(lighter), scaled.w, (*scaled.changes, f"capped {factor}"))
+    return Scaled(scaled.scaling.capped(capped), scaled.w, (*scaled.changes, f"capped {factor}"))
 
 
 def _preconditioned(scaled: Scaled, tol: float, with_bounds: bool) -> Scaled:
-    if (basis := whitening(scaled.scaling.problem, scaled.w, with_bounds)) is None:
+    if (basis := preconditioner(scaled.scaling.problem, scaled.w, with_bounds)) is None:
         return scaled
     changes = (*scaled.changes, f"preconditioned {with_bounds}")
     return Scaled(scaled.scaling.preconditioned(basis, tol), basis.start, changes)
@@ -124,7 +124,7 @@ def _hides_a_valley(scaled: Scaled, standing: Standing, tol: float) -> bool:
         return has_nearly_dependent_columns(problem, suspected=True)
     if scaled.changes or problem.is_prox_simple:
         return False
-    if not is_quick_to_whiten(problem.model, standing.passes):
+    if not is_quick_to_precondition(problem.model, standing.passes):
         return False
     found = coarseness(problem, scaled.w, standing.stationarity, tol)
     if max(found) > 1:

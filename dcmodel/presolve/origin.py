@@ -60,7 +60,7 @@ def origin_for_missed_sides(model: Model, x: Array, least: float) -> Array | Non
     has_a_constant = (sides > 0) | (form.offset != 0)  # a balance has only its terms to go by
     squares = np.zeros(model.graph.size)
     form.linear.add_squares(squares, has_a_constant / np.maximum(sides, 1.0) ** 2)
-    lengths = 1 / point.force_sizes(np.sqrt(squares))
+    lengths = 1 / point.gradient_sizes(np.sqrt(squares))
     far = lengths < _NEAR * np.abs(x)
     return np.where(far, x - lengths * np.sign(generic_vector(x.size)), 0.0) if far.any() else None
 

@@ -70,7 +70,7 @@ def _is_affordable(model: Model, forms: list[Form], most: float) -> bool:
     return (sum(form.size for form in forms) + model.n) * model.n**2 <= most
 
 
-def is_quick_to_whiten(model: Model, passes: float) -> bool:
+def is_quick_to_precondition(model: Model, passes: float) -> bool:
     """Outright, or beside a run that took so many passes over the model."""
     return _is_affordable(model, _forms(model), max(_MOST_WORK_ON_A_WHIM, passes * model.work))
 
@@ -111,7 +111,7 @@ def _is_nearly_singular(rows: Array, nearly: float) -> bool:
     return bool(((values < nearly * values[0]) & (values > _EXACTLY * values[0])).any())
 
 
-def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | None:
+def preconditioner(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | None:
     """Axes along each of which a unit move changes the rows by about their own sizes.
 
     A row on one variable limits the move to its distance, if `with_bounds`.
@@ -136,8 +136,8 @@ def whitening(problem: Decomposition, x: Array, with_bounds: bool) -> Basis | No
     allowed = _worth(model, cost, len(rows)) / lengths
     distances = np.where(coupling, distances, np.fmax(distances, allowed))
     # At a vertex most distances are zero, and then a move must at least show in the value.
-    forces = np.linalg.norm(np.nan_to_num(point.force_sizes(model.weights))[mixed] * units)
-    telling = np.fmin(cost / forces, allowed[allowed > 0].min(initial=distances.max()))
+    gradients = np.linalg.norm(np.nan_to_num(point.gradient_sizes(model.weights))[mixed] * units)
+    telling = np.fmin(cost / gradients, allowed[allowed > 0].min(initial=distances.max()))
     typical = np.percentile(distances[coupling], _TYPICAL)
     move = max(typical, _NOTICED * telling, _LEAST_MOVE * np.abs(x[mixed] / units).max()) or 1.0
     shares = np.where(coupling, _SLACK * move, with_bounds * move) / np.fmax(distances, move)

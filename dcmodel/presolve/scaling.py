@@ -1,4 +1,4 @@
-"""A model in other variables and with lighter penalties, and the way back from it."""
+"""A model in other variables and with capped penalties, and the way back from it."""
 
 from __future__ import annotations
 
@@ -54,9 +54,9 @@ class Scaling:
         origin = self._unscaled(basis.origin)
         return replace(self, problem=_consistent(model, tol), origin=origin, axes=axes)
 
-    def capped(self, lighter: Model) -> Scaling:
-        caps = (*self.caps, (self.problem.model, lighter))
-        return replace(self, problem=Decomposition(lighter), caps=caps)
+    def capped(self, capped: Model) -> Scaling:
+        caps = (*self.caps, (self.problem.model, capped))
+        return replace(self, problem=Decomposition(capped), caps=caps)
 
     def _unscaled(self, w: Array) -> Array:
         x = w if self.axes is None else self.axes @ w
@@ -65,16 +65,16 @@ class Scaling:
     def point(self, w: Array) -> Array:
         """The user's variables."""
         x, h = self._unscaled(w), self.original.h
-        for model, lighter in self.caps:  # at its full price, a solver's error in a slack is dear
-            shed = (model.weights - lighter.weights)[: model.n]
+        for model, capped in self.caps:  # a big M magnifies a solver's error in its slack
+            shed = (model.weights - capped.weights)[: model.n]
             bounds = np.where(shed > 0, h.lower, h.upper)
             near = np.abs(x - bounds) <= _ON_ITS_BOUND * natural_sizes(self.original.model)
             x = np.where(near & (shed != 0), bounds, x)
         return x if self.origin is None else np.clip(x, h.lower, h.upper)
 
     def multipliers(self, found: Multipliers) -> Multipliers:
-        for model, lighter in reversed(self.caps):
-            found = at_full_weight(model, lighter, found)
+        for model, capped in reversed(self.caps):
+            found = at_full_weight(model, capped, found)
         return found
 
     def keeps_the_value(self, w: Array, tol: float) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 
 from dcmodel.kernels.kernel import Kernel, RankOne
 from dcmodel.linalg.arrays import TINY, Array, Step, generic_vector
-from dcmodel.prox.forces import Forces
 from dcmodel.prox.jacobian import Jacobian, prox_derivative
+from dcmodel.prox.multipliers import MultiplierSplit
 from dcmodel.prox.separable import steps_at
 
 # A set is empty if a projection misses its level by more than these.
@@ -34,7 +34,7 @@ class Block(Protocol):
     def linearise(self, x: Array, v: Array, step: Step, jacobian: Jacobian) -> bool:
         """Apply, and enter the derivative. False if that is unknown."""
 
-    def account(self, forces: Forces) -> None: ...
+    def account(self, gradients: MultiplierSplit) -> None: ...
 
     def value(self, x: Array) -> float: ...
 
@@ -106,11 +106,11 @@ class _KernelBlock:
         jacobian.add(frame.cols.ravel(), group, (frame.scale * vectors).ravel(), coefficients)
         return True
 
-    def _pull(self, forces: Forces) -> Array:
-        """The force on each row's argument. It is exactly zero where nothing moved."""
-        u = self.frame.read(forces.passed)
-        self.frame.write(forces.passed, shrunk := self._shrink(u, forces.step))
-        return (u - shrunk) / self.frame.steps(forces.step)
+    def _pull(self, gradients: MultiplierSplit) -> Array:
+        """The subgradient at each row's argument. It is exactly zero where nothing moved."""
+        u = self.frame.read(gradients.passed)
+        self.frame.write(gradients.passed, shrunk := self._shrink(u, gradients.step))
+        return (u - shrunk) / self.frame.steps(gradients.step)
 
     def equalise(self, step: Array) -> None:
         step[self.cols] = step[self.cols].min(axis=1, keepdims=True)
@@ -129,10 +129,10 @@ class Terms(_KernelBlock):
     def _derivative(self, u: Array, shrunk: Array, step: Step) -> RankOne | None:
         return prox_derivative(self.kernel, u, shrunk, self.weights * self.frame.steps(step))
 
-    def account(self, forces: Forces) -> None:
+    def account(self, gradients: MultiplierSplit) -> None:
         if self.node is not None and not self.kernel.smooth:
-            subgradients = self._pull(forces) / np.maximum(self.weights, TINY)
-            forces.choose(self.node, self.node_rows, subgradients)
+            subgradients = self._pull(gradients) / np.maximum(self.weights, TINY)
+            gradients.choose(self.node, self.node_rows, subgradients)
 
     def value(self, x: Array) -> float:
         return float(self.weights[:, 0] @ self.kernel.value(self.frame.read(x)))
@@ -175,24 +175,24 @@ class Sets(_KernelBlock):
     def _derivative(self, u: Array, shrunk: Array, step: Step) -> RankOne | None:
         return self.kernel.shrink_derivative(u, shrunk, True)
 
-    def account(self, forces: Forces) -> None:
-        pull = self._pull(forces)
-        size = np.abs(pull).max(axis=1, keepdims=True)
-        noise = _NOISE * np.abs(self.frame.read(forces.inner)).max(axis=1, keepdims=True)
-        active = (size * self.frame.steps(forces.step) > noise)[:, 0]
+    def account(self, gradients: MultiplierSplit) -> None:
+        gradient = self._pull(gradients)
+        size = np.abs(gradient).max(axis=1, keepdims=True)
+        noise = _NOISE * np.abs(self.frame.read(gradients.inner)).max(axis=1, keepdims=True)
+        active = (size * self.frame.steps(gradients.step) > noise)[:, 0]
         if not active.any():
             return
-        pull, size = pull[active], size[active]
+        gradient, size = gradient[active], size[active]
         if self.kernel.degree == 1:
             # The multiplier is the support function of {kernel <= 1}, which a far point attains.
-            normal = self.kernel.project(pull / size * _FAR, np.ones_like(size))
+            normal = self.kernel.project(gradient / size * _FAR, np.ones_like(size))
         else:
-            slope = self.kernel.gradient(self.frame.read(forces.x)[active])
+            slope = self.kernel.gradient(self.frame.read(gradients.x)[active])
             normal = slope / np.maximum((slope * slope).sum(axis=1, keepdims=True), TINY)
-        prices = np.maximum((pull * normal).sum(axis=1), TINY)
-        forces.multipliers.inequality[self.rows[active]] = prices / self.rates[active]
+        multipliers = np.maximum((gradient * normal).sum(axis=1), TINY)
+        gradients.multipliers.inequality[self.rows[active]] = multipliers / self.rates[active]
         if self.node is not None:
-            forces.choose(self.node, self.node_rows[active], pull / prices[:, None])
+            gradients.choose(self.node, self.node_rows[active], gradient / multipliers[:, None])
 
     def value(self, x: Array) -> float:
         return 0.0

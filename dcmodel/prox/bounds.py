@@ -8,7 +8,7 @@ import numpy as np
 
 from dcmodel.kernels.kernel import Kernel
 from dcmodel.linalg.arrays import TINY, Array
-from dcmodel.prox.forces import Forces
+from dcmodel.prox.multipliers import MultiplierSplit
 
 
 def first_owners(owners: Array, cols: Array, n: int) -> Array:
@@ -32,24 +32,26 @@ class Bounds:
     upper: Array
     source: tuple[Kernel, int, Array, Array] | None = None  # kernel, node, its rows, rates
 
-    def account(self, forces: Forces, load: Array, lower: Array, upper: Array) -> None:
-        """Take from `load`, the force on the box, what these rows are the first to bear."""
-        pull = load[self.cols]
-        tight = np.where(pull > 0, self.upper == upper[self.cols], self.lower == lower[self.cols])
-        entries = np.flatnonzero(tight & (pull != 0))
+    def account(self, gradients: MultiplierSplit, load: Array, lower: Array, upper: Array) -> None:
+        """Take from `load`, the box's multiplier, what these rows are the first to bear."""
+        gradient = load[self.cols]
+        tight = np.where(
+            gradient > 0, self.upper == upper[self.cols], self.lower == lower[self.cols]
+        )
+        entries = np.flatnonzero(tight & (gradient != 0))
         cols = self.cols.ravel()[entries]
         entries = entries[first_owners(entries, cols, load.size) == entries]
-        borne = np.zeros(pull.shape)
-        borne.flat[entries] = pull.ravel()[entries] / self.scale.ravel()[entries]
+        borne = np.zeros(gradient.shape)
+        borne.flat[entries] = gradient.ravel()[entries] / self.scale.ravel()[entries]
         load[cols] = 0.0
-        prices = np.abs(borne).sum(axis=1)
+        multipliers = np.abs(borne).sum(axis=1)
         if self.source is not None:
             kernel, node, node_rows, rates = self.source
             if kernel.degree != 1:
-                slopes = np.abs(kernel.gradient(forces.argument(node)[node_rows])).sum(axis=1)
-                prices /= np.where(slopes > 0, slopes, 1.0)
+                slopes = np.abs(kernel.gradient(gradients.argument(node)[node_rows])).sum(axis=1)
+                multipliers /= np.where(slopes > 0, slopes, 1.0)
             if not kernel.smooth:
-                active = prices > TINY
-                forces.choose(node, node_rows[active], borne[active] / prices[active, None])
-            prices /= rates
-        forces.multipliers.inequality[self.rows] = prices
+                active = multipliers > TINY
+                gradients.choose(node, node_rows[active], borne[active] / multipliers[active, None])
+            multipliers /= rates
+        gradients.multipliers.inequality[self.rows] = multipliers

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from dcmodel.linalg.arrays import Array, Step
-from dcmodel.prox.forces import Forces
 from dcmodel.prox.jacobian import Jacobian
+from dcmodel.prox.multipliers import MultiplierSplit
 from dcmodel.prox.ramps import Ramps
 from dcmodel.prox.separable import Separable, steps_at
 
@@ -19,12 +19,12 @@ ROUNDING = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Budgets:
-    """`part` on x[cols], plus for each group the maximum of price * spent over prices from
-    `least` to `most`.
+    """`part` on x[cols], plus for each group the maximum of multiplier * spent over multipliers
+    from `least` to `most`.
 
     A group's `spent` is its offset plus the sum of max(left * d, right * d), for d = x - kink. So
-    prices from 0 to infinity mean spent <= 0, and from -1 to 1 mean |spent|. At a known price the
-    prox is separable, which leaves one root to find per group.
+    multipliers from 0 to infinity mean spent <= 0, and from -1 to 1 mean |spent|. At a known
+    multiplier the prox is separable, which leaves one root to find per group.
     """
 
     cols: Array
@@ -43,7 +43,7 @@ class Budgets:
         separable: Separable,
         triples: tuple[Array, Array, Array],
         offset: Array,
-        prices: tuple[Array, Array],
+        multipliers: tuple[Array, Array],
         rows: Array,
         node: int | None = None,
     ) -> Budgets:
@@ -51,7 +51,7 @@ class Budgets:
         group, cols, values = triples
         part = separable.take(cols)
         offset = offset + np.bincount(group, values * part.kink, offset.size)
-        return Budgets(cols, group, part, values, values, offset, *prices, rows, node)
+        return Budgets(cols, group, part, values, values, offset, *multipliers, rows, node)
 
     @cached_property
     def _lines(self) -> tuple[Ramps, Array, Array, Array, Array, Array]:
@@ -88,10 +88,10 @@ class Budgets:
         over = missed(ramps.low, 1.0) & np.isinf(self.most)
         return bool((over | (missed(ramps.high, -1.0) & np.isinf(self.least))).any())
 
-    def prices(
+    def multipliers(
         self, v: Array, step: Step, softness: float = 0.0, centre: Array | float = 0.0
     ) -> Array:
-        """With `softness`, the prices at which spent = softness * (price - centre)."""
+        """With `softness`, the multipliers at which spent = softness * (multiplier - centre)."""
         ramps, cols, slope, base, anchor, level = self._lines
         scaled = slope * steps_at(step, cols)
         height = slope * (v[cols] - anchor)
@@ -100,40 +100,40 @@ class Budgets:
         level = level - softness * centre if softness else level
         return ramps.roots(height, scaled * slope, level, softness)
 
-    def _slopes(self, prices: Array) -> tuple[Array, Array]:
-        price = prices[0] if prices.size == 1 else prices[self.group]
-        return self.part.left + price * self.left, self.part.right + price * self.right
+    def _slopes(self, multipliers: Array) -> tuple[Array, Array]:
+        multiplier = multipliers[0] if multipliers.size == 1 else multipliers[self.group]
+        return self.part.left + multiplier * self.left, self.part.right + multiplier * self.right
 
-    def point(self, v: Array, step: Step, prices: Array) -> Array:
-        """The prox on `cols`, given the prices."""
+    def point(self, v: Array, step: Step, multipliers: Array) -> Array:
+        """The prox on `cols`, given the multipliers."""
         return self.part.prox_with_slopes(
-            v[self.cols], steps_at(step, self.cols), *self._slopes(prices)
+            v[self.cols], steps_at(step, self.cols), *self._slopes(multipliers)
         )
 
     def apply(self, x: Array, v: Array, step: Step) -> None:
-        x[self.cols] = self.point(v, step, self.prices(v, step))
+        x[self.cols] = self.point(v, step, self.multipliers(v, step))
 
     def linearise(self, x: Array, v: Array, step: Step, jacobian: Jacobian) -> bool:
-        prices, part = self.prices(v, step), self.part
-        (left, right), steps = self._slopes(prices), steps_at(step, self.cols)
+        multipliers, part = self.multipliers(v, step), self.part
+        (left, right), steps = self._slopes(multipliers), steps_at(step, self.cols)
         x[self.cols] = local = part.prox_with_slopes(v[self.cols], steps, left, right)
         free = part.inside(local) & ((local != part.kink) | (left == right))
         normal = np.where(local > part.kink, self.right, self.left) * free
-        rate = np.bincount(self.group, steps * normal * normal, prices.size)
-        moving = (prices > self.least) & (prices < self.most) & (rate > 0)
+        rate = np.bincount(self.group, steps * normal * normal, multipliers.size)
+        moving = (multipliers > self.least) & (multipliers < self.most) & (rate > 0)
         jacobian.diagonal[self.cols] = free
         jacobian.add(self.cols, self.group, normal, -1 / np.where(moving, rate, np.inf))
         return True
 
-    def account(self, forces: Forces) -> None:
-        prices = self.prices(forces.v, forces.step)
-        forces.inner[self.cols] = forces.x[self.cols]
-        forces.left[self.cols], forces.right[self.cols] = self._slopes(prices)
+    def account(self, gradients: MultiplierSplit) -> None:
+        multipliers = self.multipliers(gradients.v, gradients.step)
+        gradients.inner[self.cols] = gradients.x[self.cols]
+        gradients.left[self.cols], gradients.right[self.cols] = self._slopes(multipliers)
         if self.node is None:
-            forces.multipliers.inequality[self.rows] = prices
+            gradients.multipliers.inequality[self.rows] = multipliers
         else:
             weights = np.where(self.most > 0, self.most, np.inf)
-            forces.choose(self.node, self.rows, (prices / weights)[:, None])
+            gradients.choose(self.node, self.rows, (multipliers / weights)[:, None])
 
     def value(self, x: Array) -> float:
         if self.node is None:

@@ -55,7 +55,7 @@ class ConstrainedProx:
     ) -> tuple[Array, Array]:
         if planes.empty and not softness:
             raise StepFailed(Failure.EQUALITY_OUT_OF_BOUNDS)
-        y = planes.prices(v, step, softness, centre)
+        y = planes.multipliers(v, step, softness, centre)
         x = self.h.prox(v, step) if planes.cols.size < v.size else np.empty(v.size)
         x[planes.cols] = planes.point(v, step, y)
         return x, y
@@ -77,8 +77,8 @@ def _disjoint_planes(h: JointProx, A: Sparse, b: Array) -> Budgets | None:
     rows, cols, values = _entries(A)
     if h.coupled[cols].any() or np.bincount(cols).max(initial=0) > 1:
         return None
-    prices = np.full(b.size, -np.inf), np.full(b.size, np.inf)
-    return Budgets.linear(h.separable, (rows, cols, values), -b, prices, np.arange(b.size))
+    multipliers = np.full(b.size, -np.inf), np.full(b.size, np.inf)
+    return Budgets.linear(h.separable, (rows, cols, values), -b, multipliers, np.arange(b.size))
 
 
 def is_simplex(h: JointProx, A: Sparse, b: Array) -> Array:

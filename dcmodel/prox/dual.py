@@ -235,8 +235,8 @@ class Dual:
         slope = float(start.residual @ move)
         if not slope > 0:
             return start, 0.0
-        pull = self.equations.transposed @ move
-        push, aim = self.step * pull, sum(window) / 2
+        gradient = self.equations.transposed @ move
+        push, aim = self.step * gradient, sum(window) / 2
         length, short, long = 1.0, (0.0, 1.0), None  # lengths, with the share of the slope left
         for _ in range(_SEARCH_STEPS):
             trial = self.at(start.y + length * move, start.pushed - length * push)
@@ -252,7 +252,7 @@ class Dual:
                 length *= _LENGTHENING
                 continue
             # The slope is mostly piecewise linear, so its own derivative leads straight there.
-            fall = pull @ trial.jacobian.dot(push) if trial.jacobian else 0.0
+            fall = gradient @ trial.jacobian.dot(push) if trial.jacobian else 0.0
             fall += self.softness * (move @ move)
             length = length + (left - aim) * slope / fall if fall > 0 else 0.0
             if not short[0] < length < long[0]:

@@ -12,8 +12,8 @@ from dcmodel.model.graph import Graph
 from dcmodel.model.model import Multipliers
 from dcmodel.prox.blocks import Block
 from dcmodel.prox.bounds import Bounds
-from dcmodel.prox.forces import Forces
 from dcmodel.prox.jacobian import Jacobian
+from dcmodel.prox.multipliers import MultiplierSplit
 from dcmodel.prox.separable import Separable
 
 
@@ -101,13 +101,13 @@ class JointProx:
     def multipliers(self, v: Array, step: Step) -> Multipliers:
         """Those with which the taken terms and rows have gradient (v - x) / step at the prox."""
         x = self.prox(v, step)
-        forces = Forces(self.graph, self.separable, self.taken_rows.size, v, step, x)
+        gradients = MultiplierSplit(self.graph, self.separable, self.taken_rows.size, v, step, x)
         for block in self.blocks:
-            block.account(forces)
-        load = forces.settle_kinks(self.kinks)
+            block.account(gradients)
+        load = gradients.settle_kinks(self.kinks)
         for bounds in self.bounds:
-            bounds.account(forces, load, self.lower, self.upper)
-        return forces.multipliers
+            bounds.account(gradients, load, self.lower, self.upper)
+        return gradients.multipliers
 
     def slope_sizes(self) -> Array:
         """Per coordinate, the typical size of a subgradient of the terms."""

@@ -180,9 +180,9 @@ class Inequalities:
         where = variable[once]
         left, right = (np.bincount(variable, slope, claims.n)[where] for slope in slopes)
         rows, group = np.unique(rows[once], return_inverse=True)
-        prices = np.zeros(rows.size), np.full(rows.size, np.inf)
+        multipliers = np.zeros(rows.size), np.full(rows.size, np.inf)
         part = claims.separable.take(where)
-        claims.add_block(Budgets(where, group, part, left, right, offset[rows], *prices, rows))
+        claims.add_block(Budgets(where, group, part, left, right, offset[rows], *multipliers, rows))
         claims.taken_rows[rows] = True
 
 

@@ -68,7 +68,9 @@ def take_hinges(claims: Claims, index: int, rows: Array, weights: Array) -> None
     group, cols, values = arg.linear.triples()
     group, cols, values = (array[values != 0] for array in (group, cols, values))
     if claims.unshared(group, cols, rows.size).all():
-        prices = slopes[0] * weights, slopes[1] * weights
+        multipliers = slopes[0] * weights, slopes[1] * weights
         triples = group, cols, values
-        claims.add_block(Budgets.linear(claims.separable, triples, arg.offset, prices, rows, index))
+        claims.add_block(
+            Budgets.linear(claims.separable, triples, arg.offset, multipliers, rows, index)
+        )
         claims.taken_terms[node.start + rows] = True

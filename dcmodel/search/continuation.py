@@ -24,7 +24,7 @@ _TILT = 0.3
 _SETTLED = 1e-4
 _RUNAWAY = 1e3
 _FIRST_ORDER_STEPS, _CONIC_STEPS = 30, 2  # in each stage
-_LAST_HOLD = 4  # how hard the penalty holds in the last stage, as a multiple of the pull
+_LAST_HOLD = 4  # how hard the penalty holds in the last stage, as a multiple of the gradient
 _FIRST_DECADES = (-2.5, -0.7)  # the range of the first weight, relative to the last
 _NUDGE = 1e-2  # as a share of the size of x
 _MARK_DECIMALS = 9
@@ -40,35 +40,35 @@ class Continuation:
     def of(problem: Decomposition) -> Continuation | None:
         """The nonconvex terms with their convex halves, if the objective has other terms too."""
         weighted = problem.model.weights != 0
-        bent = problem.concave | (weighted & ~problem.model.curvature.convex)
-        if bent.any():
-            for penalty in (bent | _convex_halves(problem, bent), bent):
+        nonconvex = problem.concave | (weighted & ~problem.model.curvature.convex)
+        if nonconvex.any():
+            for penalty in (nonconvex | _convex_halves(problem, nonconvex), nonconvex):
                 if (weighted & ~penalty).any():
                     return Continuation(problem, penalty)
         return None
 
     def follow(self, x: Array, best: Array, rng: np.random.Generator, settings: Settings) -> Array:
         """Where a path from x ends. A random first weight and tilt make the paths differ."""
-        pull, hold = self._forces(best)
-        if not (0 < pull < math.inf and 0 < hold < math.inf):
+        gradient, hold = self._gradients(best)
+        if not (0 < gradient < math.inf and 0 < hold < math.inf):
             return x
-        tilt = _TILT * rng.random() * pull * rng.standard_normal(x.size) / self._problem.units
-        strongest = min(_LAST_HOLD * pull / hold, 1.0)
+        tilt = _TILT * rng.random() * gradient * rng.standard_normal(x.size) / self._problem.units
+        strongest = min(_LAST_HOLD * gradient / hold, 1.0)
         weakest = strongest * 10 ** rng.uniform(*_FIRST_DECADES)
         for share in np.geomspace(weakest, strongest, _STAGES, endpoint=strongest < 1):
             with contextlib.suppress(StepFailed, ProvedInfeasible, np.linalg.LinAlgError):
                 x = self._stage(x, share, tilt, settings)
         return x
 
-    def _forces(self, x: Array) -> tuple[float, float]:
-        """How hard the other terms pull on a variable at x, and how hard the penalty holds one."""
+    def _gradients(self, x: Array) -> tuple[float, float]:
+        """The size of the other terms' gradient at x, and of the penalty's."""
         problem, weights = self._problem, self._problem.model.weights
         size = problem.extent(x)
-        # A little way off, the pull does not vanish and no term is on a kink.
+        # A little way off, the gradient does not vanish and no term is on a kink.
         point = problem.model.graph.at(x + _NUDGE * size * problem.units * generic_vector(x.size))
-        pull = largest(point.gradient(weights * ~self._penalty) * problem.units)
-        hold = largest(point.force_sizes(weights * self._penalty) * problem.units)
-        return pull, hold
+        gradient = largest(point.gradient(weights * ~self._penalty) * problem.units)
+        hold = largest(point.gradient_sizes(weights * self._penalty) * problem.units)
+        return gradient, hold
 
     def _stage(self, x: Array, share: float, tilt: Array, settings: Settings) -> Array:
         problem, model = self._problem, copy.copy(self._problem.model)
@@ -88,14 +88,14 @@ class Continuation:
         return reached if near and math.isfinite(model.value(reached)) else x
 
 
-def _convex_halves(problem: Decomposition, bent: Array) -> Array:
-    """The norms and plain sums that the bent terms offset, as in |x|_1 - sum_largest(|x|, k).
+def _convex_halves(problem: Decomposition, nonconvex: Array) -> Array:
+    """The norms and plain sums that the nonconvex terms offset, as in |x|_1 - sum_largest(|x|, k).
 
     They are known by their arguments, whose values at a generic point are compared.
     """
     model, n = problem.model, problem.n
     point = model.graph.at(problem.length * problem.units * np.abs(generic_vector(n)))
-    inside = model.graph.needed_by(bent)
+    inside = model.graph.needed_by(nonconvex)
     nodes = list(zip(model.graph.nodes, point.args, strict=True))
     offset = np.concatenate([_mark(u[inside[node.outputs]]).ravel() for node, u in nodes])
     halves = np.zeros(model.graph.size, dtype=bool)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.dccp_compatibility import refuse_foreign
 from dcmodel.errors import DCError, is_number, is_whole, unknown_name
-from dcmodel.habits import refuse_foreign
 from dcmodel.limits import Deadline
 from dcmodel.settings import Settings
 from dcmodel.subproblems.solvers import check_solver

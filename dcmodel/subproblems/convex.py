@@ -44,11 +44,13 @@ class ConvexProx:
         Any nonconvex piece is linearised at `around`, which also sets the scaling.
         """
         x = centre if around is None else around
-        sizes, zoom = variable_sizes(self._model, x), 1.0
+        sizes, trust_radius = variable_sizes(self._model, x), 1.0
         proximal = np.broadcast_to(1 / np.asarray(step, dtype=float), x.shape)
         for _ in range(_ROUNDS):
             point = finite_point(self._model.graph, x)
-            local = LocalModel(self._expander, point, Sizes(self._model, point, sizes), zoom)
+            local = LocalModel(
+                self._expander, point, Sizes(self._model, point, sizes), trust_radius
+            )
             slope = proximal * (x - centre) + (0.0 if linear is None else linear)
             try:
                 found = local.solve(Terms(proximal, slope), self._settings)
@@ -61,5 +63,5 @@ class ConvexProx:
             if local.expansion.linearised or largest(found.move / sizes) <= CLOSEST:
                 break
             # A solver's error is in proportion to the move, so a second, short one removes it.
-            zoom = CLOSEST
+            trust_radius = CLOSEST
         return self._domain.settle(x).x, found.multipliers

@@ -38,16 +38,18 @@ class DenseQP:
         self.basis, self.line, self.factor = _distinct_lines(rows[~self._equal])
         counts = np.diff(private.indptr)
         self.P, self.q = program.P[:, shared][shared].toarray(), program.q[shared]
-        self.bend = np.append(program.P.diagonal()[~shared], 1.0)
-        self.price = np.append(program.q[~shared], 0.0)
-        self.own, self.slope = np.full(self.h.size, self.price.size - 1), np.zeros(self.h.size)
+        self.curvature = np.append(program.P.diagonal()[~shared], 1.0)
+        self.cost = np.append(program.q[~shared], 0.0)
+        self.own, self.slope = np.full(self.h.size, self.cost.size - 1), np.zeros(self.h.size)
         self.separable = counts.max() <= 1 and not counts[self._equal].any()
-        self.separable &= program.P[:, ~shared].count_nonzero() == np.count_nonzero(self.bend) - 1
+        self.separable &= (
+            program.P[:, ~shared].count_nonzero() == np.count_nonzero(self.curvature) - 1
+        )
         if self.separable:
             owned = counts[~self._equal] == 1
             self.own[owned], self.slope[owned] = private.indices, private.data
             linked = owned & (self.factor != 0)
-            line_of = np.zeros(self.price.size, dtype=int)
+            line_of = np.zeros(self.cost.size, dtype=int)
             line_of[self.own[linked]] = self.line[linked]
             self.separable = bool((line_of[self.own] == self.line)[linked].all())
             self.line_of, self.line[owned] = line_of, line_of[self.own[owned]]
@@ -75,16 +77,16 @@ class DenseQP:
         return np.bincount(self.line, values, len(self.basis))
 
     def _by_own(self, values: Array) -> Array:
-        return np.bincount(self.own, values, self.price.size)
+        return np.bincount(self.own, values, self.cost.size)
 
     def _newton(self, d: Array) -> Callable[[Array, Array, Array, Array], tuple[Array, ...]]:
         """A solver of the Newton system whose inequalities have weights d."""
-        pivot = self.bend + self._by_own(d * self.slope**2)
+        pivot = self.curvature + self._by_own(d * self.slope**2)
         follow = self._by_own(d * self.slope * self.factor) / pivot
         # Written as a sum of squares, the Schur complement cannot lose its sign to rounding.
         net = self.factor - self.slope * follow[self.own]
         weights = self._by_line(d * net**2)
-        weights += np.bincount(self.line_of, self.bend * follow**2, weights.size)
+        weights += np.bincount(self.line_of, self.curvature * follow**2, weights.size)
         weighted = self.basis * np.sqrt(weights)[:, None]
         system = self.P + weighted.T @ weighted
         system[np.diag_indices_from(system)] *= 1 + _DAMPING
@@ -110,17 +112,17 @@ class DenseQP:
         """The best iterate, or None unless it is close to meeting the tolerance."""
         best, least = None, _USABLE
         try:
-            x, t, w, rows = self._newton(np.ones(self.h.size))(-self.q, -self.price, self.h, self.e)
+            x, t, w, rows = self._newton(np.ones(self.h.size))(-self.q, -self.cost, self.h, self.e)
             s, y = _positive(self.h - rows), _positive(rows - self.h)
             for _ in range(_ITERATIONS):
                 deadline.check()
                 residuals = (
                     self.P @ x + self.q + self._by_line(self.factor * y) @ self.basis + w @ self.E,
-                    self.bend * t + self.price + self._by_own(self.slope * y),
+                    self.curvature * t + self.cost + self._by_own(self.slope * y),
                     self._rows(x, t) + s - self.h,
                     self.E @ x - self.e,
                 )
-                size = max(1.0, abs(self.q @ x + self.price @ t))
+                size = max(1.0, abs(self.q @ x + self.cost @ t))
                 error = max(s @ y / size, *(largest(r) / max(1.0, largest(x)) for r in residuals))
                 if error < least:
                     best, least = (x, t, w, s, y), error

@@ -40,10 +40,10 @@ def refinements(
     domain = Domain(model, chosen[: model.inequalities.size])
     point, reach = finite_point(model.graph, x), np.inf
 
-    def solve(local: LocalModel, pull: float) -> tuple[Point, Multipliers, float]:
+    def solve(local: LocalModel, gradient: float) -> tuple[Point, Multipliers, float]:
         """The answer, and how many times its scale it is away."""
         sizes = local.sizes
-        proximal = pull * sizes.objective / (x.size * sizes.x**2)
+        proximal = gradient * sizes.objective / (x.size * sizes.x**2)
         penalties = _per_move(local) if elastic else None
         step = local.solve(Terms(proximal, penalties=penalties), settings)
         found = _tidied(domain, expander, local.point.x + step.move, _SNAP * sizes.x)

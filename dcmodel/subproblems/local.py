@@ -23,13 +23,13 @@ from dcmodel.subproblems.program import Answer, Cone, Program, Verdict
 from dcmodel.subproblems.solvers import solve_program
 from dcmodel.subproblems.templates import template
 
-# The smallest `zoom`. Below it, rounding in the cones outweighs the gain in accuracy.
+# The smallest `trust_radius`. Below it, rounding in the cones outweighs the gain in accuracy.
 CLOSEST = 1e-3
 _RANGE = 1e6  # of the costs in one program
 # (per entry of a quadratic's map, in any case): the entries allowed in its Gram matrix, and in a
 # dense copy of the map.
 _GRAM_ENTRIES, _DENSE_ENTRIES = (3, 10_000), (4, 20_000)
-_LEAST_FORCE = 1e-6  # of an active row, relative to the objective
+_LEAST_GRADIENT = 1e-6  # of an active row, relative to the objective
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,19 @@ def _lost_constant(
 
 
 class LocalModel:
-    """Its variables are changes from the point, scaled for moves of `zoom` times each size."""
+    """Its variables are changes from the point, in units of `trust_radius` times each size."""
 
-    def __init__(self, expander: Expander, point: Point, sizes: Sizes, zoom: float = 1.0) -> None:
-        self.expander, self.point, self.sizes, self.zoom = expander, point, sizes, zoom
+    def __init__(
+        self, expander: Expander, point: Point, sizes: Sizes, trust_radius: float = 1.0
+    ) -> None:
+        self.expander, self.point, self.sizes, self.trust_radius = (
+            expander,
+            point,
+            sizes,
+            trust_radius,
+        )
         self.expansion = expander.at(point, sizes)
-        self.values, self.radius = expander.values(point), zoom * sizes.x
+        self.values, self.radius = expander.values(point), trust_radius * sizes.x
         n, top = point.x.size, self.values.size
         self._columns, self._rows = n, top
         self._place, self._unit = np.arange(point.z.size), np.ones(point.z.size)
@@ -91,7 +98,7 @@ class LocalModel:
         self._G = scaled.csr((self.expansion.size, self._columns))
         self._gradient = np.zeros(self.expansion.size)
         self._gradient[0] = 1.0
-        self._bends: list[tuple[slice, Sparse]] = []
+        self._hessians: list[tuple[slice, Sparse]] = []
         self._P = Triples.join([self._add_quadratic(kept) for kept in self.expansion.quadratics])
         self._q = np.bincount(scaled.cols, self._gradient[scaled.rows] * scaled.values)
         self._read = Triples.join(self._reads)
@@ -104,7 +111,7 @@ class LocalModel:
         shape, copies = template(node.kernel, node.width), kept.rows.size
         assert shape is not None
         u, outputs = self.point.args[kept.node][kept.rows], node.start + kept.rows
-        reach = self.zoom * self.sizes.spans[kept.node][kept.rows].max(axis=1)
+        reach = self.trust_radius * self.sizes.spans[kept.node][kept.rows].max(axis=1)
         shift, inner, outer = scaling = node.kernel.normalise(u, reach)
         height = (self.point.z[outputs] - _lost_constant(node.kernel, node.width, scaling)) / outer
         places, each = self._rows + shape.places(copies), np.arange(copies)[:, None]
@@ -134,33 +141,35 @@ class LocalModel:
         rows = slice(kept.first, kept.first + size)
         slopes = self.point.kernel_gradient(kept.node)[kept.rows]
         self._gradient[rows] = (kept.weights[:, None] * slopes).ravel()
-        bend = Triples(np.arange(size), np.arange(size), 2 * kept.weights)
+        hessian = Triples(np.arange(size), np.arange(size), 2 * kept.weights)
         if isinstance(node.kernel, QuadraticForm):
-            bend = Triples.of(sp.kron(np.diag(2 * kept.weights), node.kernel.matrix.array, "coo"))
-        bend = bend.csr((size, size))
-        self._bends.append((rows, bend))
+            hessian = Triples.of(
+                sp.kron(np.diag(2 * kept.weights), node.kernel.matrix.array, "coo")
+            )
+        hessian = hessian.csr((size, size))
+        self._hessians.append((rows, hessian))
         G = Triples(np.arange(size), np.arange(rows.start, rows.stop), np.ones(size)).times(self._G)
         lengths, used = np.bincount(G.rows).astype(float), np.flatnonzero(np.bincount(G.cols))
         if min(lengths @ lengths, used.size**2) > np.polyval(_GRAM_ENTRIES, G.rows.size):
-            return self._lift(rows, G, bend)
+            return self._lift(rows, G, hessian)
         if size * used.size > np.polyval(_DENSE_ENTRIES, G.rows.size):
             matrix = G.csr((size, self._columns))
-            return Triples.of(matrix.T @ (bend @ matrix))
+            return Triples.of(matrix.T @ (hessian @ matrix))
         block = np.zeros((size, used.size))
         block[G.rows, np.searchsorted(used, G.cols)] = G.values
-        gram = block.T @ ((bend.toarray() if 4 * bend.nnz > size**2 else bend) @ block)
+        gram = block.T @ ((hessian.toarray() if 4 * hessian.nnz > size**2 else hessian) @ block)
         i, j = np.nonzero(gram)
         return Triples(used[i], used[j], gram[i, j])
 
-    def _lift(self, rows: slice, G: Triples, bend: Sparse) -> Triples:
+    def _lift(self, rows: slice, G: Triples, hessian: Sparse) -> Triples:
         """Give a few long rows variables of their own, since their Gram matrix would be dense."""
-        each = np.arange(bend.shape[0])
+        each = np.arange(hessian.shape[0])
         unit = np.maximum(np.sqrt(np.bincount(G.rows, G.values**2, each.size)), TINY)
         self._reads.append(Triples(self._rows + each, rows.start + each, 1 / unit))
         self._own.append(Triples(self._rows + each, self._columns + each, -np.ones(each.size)))
         self._b.append(np.zeros(each.size))
         self._cones.append(Cone("zero", 1, each.size))
-        i, j, values = Triples.of(bend)
+        i, j, values = Triples.of(hessian)
         entries = Triples(self._columns + i, self._columns + j, values * unit[i] * unit[j])
         self._rows += each.size
         self._columns += each.size
@@ -178,8 +187,8 @@ class LocalModel:
         """Unit normals, in the scaled x, of the equalities and the rows that held `last` back."""
         n, origin = self.radius.size, self.expander.origin
         duals = np.r_[last.multipliers.inequality, np.full(last.multipliers.equality.size, np.inf)]
-        forces = duals[origin] * self.lengths
-        active = (forces > _LEAST_FORCE * self.zoom * self.sizes.objective) & (
+        gradients = duals[origin] * self.lengths
+        active = (gradients > _LEAST_GRADIENT * self.trust_radius * self.sizes.objective) & (
             self.expander.sign > 0
         )
         active[self._top.rows[self._top.cols >= n]] = False
@@ -215,10 +224,10 @@ class LocalModel:
         q = np.zeros(columns)
         q[: self._q.size] = self._q
         q[:n] += terms.linear * self.radius
-        pull = Triples(np.arange(n), np.arange(n), terms.proximal * self.radius**2)
-        P = Triples.join([self._curvature(terms), pull])
+        proximal = Triples(np.arange(n), np.arange(n), terms.proximal * self.radius**2)
+        P = Triples.join([self._curvature(terms), proximal])
         steepest = max(largest(q), largest(P.values)) or 1.0
-        cost = min(steepest, max(self.sizes.objective, steepest / _RANGE, largest(pull.values)))
+        cost = min(steepest, max(self.sizes.objective, steepest / _RANGE, largest(gradient.values)))
         if terms.penalties is not None:
             cost = max(cost, largest(terms.penalties[origin[soft]] * np.maximum(values[soft], 0)))
             q[self._columns :] = np.minimum(terms.penalties[owners] * slack_units, _RANGE * cost)
@@ -227,7 +236,7 @@ class LocalModel:
         P = P._replace(values=P.values / cost)
         matrices = P.csc((columns, columns)), A.csc((b.size, columns))
         matrices[0].eliminate_zeros()
-        only_pulls = P.values.size == n and bool(pull.values.any())
+        only_pulls = P.values.size == n and bool(gradient.values.any())
         program = Program(matrices[0], q / cost, matrices[1], b, cones, n, terms.rough, only_pulls)
         return program, cost, units
 
@@ -275,8 +284,8 @@ class LocalModel:
             read.cols, read.values * answer.y[read.rows], changes.size
         )
         duals[1 : units.size + 1] = answer.y[: units.size] / units
-        for rows, bend in self._bends:
-            duals[rows] = self._gradient[rows] + bend @ changes[rows]
+        for rows, hessian in self._hessians:
+            duals[rows] = self._gradient[rows] + hessian @ changes[rows]
         return duals
 
     def _multipliers(self, duals: Array, neglected: Array) -> Multipliers:

@@ -38,7 +38,7 @@ def metric_of(model: Model, sizes: Sizes, units: Array) -> Array:
     return sizes.objective / (own.size * lengths**2)
 
 
-class Visit:
+class MeritIterate:
     """A point, with the facts about it that a step needs."""
 
     def __init__(self, merit: Merit, point: Point) -> None:
@@ -94,21 +94,21 @@ class Merit:
         self.domains = np.r_[above.domain, ~everything[1]]
         self._barriers = np.r_[above.barrier, ~everything[1]][self.expander.origin]
 
-    def at(self, x: Array) -> Visit:
-        return Visit(self, self.model.graph.at(x))
+    def at(self, x: Array) -> MeritIterate:
+        return MeritIterate(self, self.model.graph.at(x))
 
-    def visit(self, x: Array) -> Visit:
+    def iterate_at(self, x: Array) -> MeritIterate:
         """As `at`, after rounding errors have been undone that put x outside a domain."""
-        return Visit(self, self.domain.settle(x))
+        return MeritIterate(self, self.domain.settle(x))
 
     def penalty(self, amounts: Array) -> float:
         return float(self.penalties[self.soft] @ amounts[self.soft])
 
-    def __call__(self, visit: Visit) -> float:
-        value = visit.cost + self.penalty(visit.violations)
+    def __call__(self, iterate_at: MeritIterate) -> float:
+        value = iterate_at.cost + self.penalty(iterate_at.violations)
         return value if math.isfinite(value) else math.inf
 
-    def balanced_penalties(self, here: Visit) -> Array:
+    def balanced_penalties(self, here: MeritIterate) -> Array:
         """Penalties at which violating every soft row by its own size costs about the objective.
 
         Near the origin, terms say little about their sizes, so these are read further out.
@@ -116,14 +116,14 @@ class Merit:
         if not self.soft.any():
             return np.zeros(0)
         far = np.maximum(here.sizes.x, natural_sizes(self.model))
-        there = Visit(self, finite_point(self.model.graph, np.where(here.x < 0, -far, far)))
+        there = MeritIterate(self, finite_point(self.model.graph, np.where(here.x < 0, -far, far)))
         near, out = (v.sizes.objective / v.row_sizes[self.soft] for v in (here, there))
         penalties = np.clip(out, near / _ORIGIN_RANGE, near * _ORIGIN_RANGE) / self.soft.sum()
         # Rows of like size are most likely of one kind, and none should be favoured.
         usual = np.median(penalties)
         return np.where(np.abs(np.log10(penalties / usual)) < 1, usual, penalties)
 
-    def figures(self, here: Visit, step: Step) -> dict[str, Any]:
+    def figures(self, here: MeritIterate, step: Step) -> dict[str, Any]:
         """What the convex-concave procedure used for a step from here, for a callback to see."""
         model = self.expander.model
         subtracted = np.maximum(-model.weights, 0.0) * model.curvature.convex
@@ -134,12 +134,16 @@ class Merit:
             found["slacks"] = step.slacks[self.soft]
         return found
 
-    def left_violated(self, here: Visit, step: Step) -> Array:
+    def left_violated(self, here: MeritIterate, step: Step) -> Array:
         """The rows that the subproblem chose to violate."""
         return step.slacks > self.settings.tol / _CHOSEN_VIOLATION * here.row_sizes
 
-    def hard_violation(self, visit: Visit) -> float:
-        return largest(visit.relative[~self.soft]) if visit.violations[~self.soft].any() else 0.0
+    def hard_violation(self, iterate_at: MeritIterate) -> float:
+        return (
+            largest(iterate_at.relative[~self.soft])
+            if iterate_at.violations[~self.soft].any()
+            else 0.0
+        )
 
     def terms(self, local: LocalModel, proximal: Array, hessian: Array | None = None) -> Terms:
         values = local.values
@@ -147,10 +151,12 @@ class Merit:
         # A penalty would let a step leave a domain, and there the merit has no value.
         penalties = np.where(self.domains, np.inf, self.penalties)
         linear = 0.0 if self._tangents is None else local.point.gradient(self._tangents)
-        rough = bool(((values * local.zoom > _FAR * local.lengths) & self._soft_rows).any())
+        rough = bool(((values * local.trust_radius > _FAR * local.lengths) & self._soft_rows).any())
         return Terms(proximal, linear, penalties, hessian, short, rough)
 
-    def enter(self, x: Array, first_step: Callable[[Visit], Step]) -> tuple[Visit, Step | None]:
+    def enter(
+        self, x: Array, first_step: Callable[[MeritIterate], Step]
+    ) -> tuple[MeritIterate, Step | None]:
         """A point with a finite merit that meets the convex rows, and the step to it, if any."""
         here = self.at(x)
         if math.isfinite(here.cost):
@@ -161,6 +167,6 @@ class Merit:
             except (ProvedInfeasible, StepFailed):
                 pass
             else:
-                if math.isfinite((there := self.visit(x + step.move)).cost):
+                if math.isfinite((there := self.iterate_at(x + step.move)).cost):
                     return there, step
-        return self.visit(feasible_point(self.model, x, self.settings)), None
+        return self.iterate_at(feasible_point(self.model, x, self.settings)), None

@@ -69,8 +69,8 @@ class Program:
 
     def with_chords(self) -> Program:
         """A linear program, in which each square is replaced by chords of growing length."""
-        pulls, columns = self.P.diagonal(), self.q.size
-        used = np.flatnonzero(pulls)
+        gradients, columns = self.P.diagonal(), self.q.size
+        used = np.flatnonzero(gradients)
         pick, ones = sp.eye_array(columns, format="csr")[used], sp.eye_array(used.size)
         slopes, heights = (_CORNERS[1:] + _CORNERS[:-1]) / 2, _CORNERS[1:] * _CORNERS[:-1] / 2
         chords = [[side * slope * pick, -ones] for slope in slopes for side in (1, -1)]
@@ -78,7 +78,7 @@ class Program:
         b = np.r_[self.b, np.repeat(heights, 2 * used.size)]
         cones = (*self.cones, Cone("nonneg", 1, b.size - self.b.size))
         none = sp.csc_array((A.shape[1],) * 2)
-        return Program(none, np.r_[self.q, pulls[used]], A, b, cones, self.leading)
+        return Program(none, np.r_[self.q, gradients[used]], A, b, cones, self.leading)
 
     def cut_from(self, answer: Answer) -> Answer:
         """The part of an answer to `with_chords` that concerns this program."""
@@ -102,11 +102,11 @@ class Program:
             residuals, gain = [largest(self.A @ v + s), largest(self.P @ v)], -float(self.q @ v)
             rounding = _ROUNDING * float(np.abs(self.q) @ np.abs(v))
         else:
-            bent, rounding, gain = self.P @ v, 0.0, 1.0
+            product, rounding, gain = self.P @ v, 0.0, 1.0
             linear, bound = float(self.q @ v), float(self.b @ y)
             residuals = [
                 largest(self.A @ v + s - self.b) / max(1.0, largest(self.b), largest(v)),
-                largest(bent + self.q + self.A.T @ y) / max(1.0, largest(self.q), largest(y)),
+                largest(product + self.q + self.A.T @ y) / max(1.0, largest(self.q), largest(y)),
                 abs(float(s @ y)) / max(1.0, abs(linear), abs(bound)),
             ]
         worst = float(np.max(residuals))

@@ -22,7 +22,7 @@ from dcmodel.subproblems.local import LocalModel, Terms
 from dcmodel.subproblems.program import Verdict
 from dcmodel.subproblems.solvers import solve_program
 
-_MARGIN = 64 * EPSILON  # of a contradiction, relative to the terms of the rows that make it
+_MARGIN = 64 * EPSILON  # of a Farkas certificate, relative to the terms of the rows that make it
 
 
 def _least_violations(
@@ -53,9 +53,9 @@ def _contradicts(
     point, nothing = finite_point(model.graph, point.x), np.zeros(model.graph.size)
     box = np.full(model.n, -np.inf), np.full(model.n, np.inf)
     minorant = Minorant(model, point, nothing, multipliers, rows[1], box)
-    prices = np.abs(multipliers.stacked)
-    margin = _MARGIN * float(prices @ row_sizes(model, minorant.sizes))
-    amount = float(prices[used] @ violations(model, point)[used])
+    duals = np.abs(multipliers.stacked)
+    margin = _MARGIN * float(duals @ row_sizes(model, minorant.sizes))
+    amount = float(duals[used] @ violations(model, point)[used])
     goal = -max(margin, amount / 4)
     return bool(margin > 0 and minorant.loss(goal, amount).everywhere <= goal)
 

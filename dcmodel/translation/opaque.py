@@ -19,7 +19,7 @@ from dcmodel.translation.tree import Expression
 from dcmodel.translation.values import Known, Refusal, Shape, Value, concatenated
 
 _FAILURES = (ArithmeticError, AssertionError, ValueError, TypeError, NotImplementedError)
-_SLOPE_STEP, _BEND_STEP = 1e-6, 1e-4  # of differences, relative to the argument
+_SLOPE_STEP, _HESSIAN_STEP = 1e-6, 1e-4  # of differences, relative to the argument
 _SLOPE_ERROR, _KINK = 1e-6, 1e3  # one-sided slopes this many errors apart show a kink
 _SOLVER_ERROR = 1e-7
 _ENTRIES_PER_INPUT = 100  # what an evaluation by CVXPY counts for
@@ -154,7 +154,7 @@ class Opaque(Kernel):
         for i, j in np.ndindex(len(u), directions.shape[2]):
             direction = directions[i, :, j]
             if direction.any():
-                step = _BEND_STEP * (largest(u[i]) or 1.0) / largest(direction)
+                step = _HESSIAN_STEP * (largest(u[i]) or 1.0) / largest(direction)
                 ends = self.gradient(u[i] + step * np.array([direction, -direction]))
                 product[i, :, j] = (ends[0] - ends[1]) / (2 * step)
         return product

@@ -28,12 +28,12 @@ from dcmodel.translation.constraints import (
     constant_side,
     lower_constraint,
 )
+from dcmodel.translation.domain_warnings import IS_SURPRISING, cutting
 from dcmodel.translation.layout import Layout
 from dcmodel.translation.lowering import Lowering
 from dcmodel.translation.printing import describe
 from dcmodel.translation.sources import Source, itself, rule_names
 from dcmodel.translation.summands import split_objective
-from dcmodel.translation.surprises import IS_SURPRISING, cutting
 from dcmodel.translation.tree import Expression, inputs, post_order
 
 _MOST_WARNINGS = 3

@@ -10,7 +10,7 @@ import dcmodel as dc
 PACKAGE = Path(dc.__file__).parent
 LAYERS = [
     "errors",
-    "habits",
+    "dccp_compatibility",
     "limits",
     "linalg",
     "kernels",

@@ -24,7 +24,7 @@ from dcmodel.settings import Iterate, Settings
 
 
 class Opening(NamedTuple):
-    weight: float  # of the barrier
+    mu: float  # the barrier parameter
     push: float  # how far inside its bounds a variable begins, as a share of its size
 
 
@@ -88,10 +88,10 @@ class Runs:
             scaled = Scaled(lifting.program, v, sizes, opening.push)
             lengths = scaled.lengths if lengths is None else lengths
             barrier = Barrier(scaled, self._kkt, *opening, lengths)
-            if not math.isfinite(barrier.place.cost + barrier.place.violation):
+            if not math.isfinite(barrier.iterate.cost + barrier.iterate.violation):
                 raise StepFailed(Failure.NOT_FINITE)
             for _ in itertools.islice(barrier.steps(), 1, None):
-                x = barrier.place.v[: x.size]
+                x = barrier.iterate.v[: x.size]
                 if barrier.error <= _SETTLED and self._wants_new_planes(barrier, x):
                     break
                 yield self._iterate(barrier, tol)
@@ -102,20 +102,22 @@ class Runs:
 
     def _wants_new_planes(self, barrier: Barrier, x: Array) -> bool:
         multipliers = np.append(barrier.y, 1.0) * barrier.scaled.factors
-        return self._lifting.plane_error(x, multipliers) > barrier.z @ barrier.place.gaps
+        return self._lifting.plane_error(x, multipliers) > barrier.z @ barrier.iterate.gaps
 
     def _iterate(self, barrier: Barrier, tol: float) -> Iterate:
-        model, scaled, place = self._problem.model, barrier.scaled, barrier.place
-        x, rows = place.v[: model.n], np.abs(place.rows)
+        model, scaled, iterate = self._problem.model, barrier.scaled, barrier.iterate
+        x, rows = iterate.v[: model.n], np.abs(iterate.rows)
         rows[scaled.program.relaxed] += scaled.allowance
         violation = largest(rows)
-        gap = float(barrier.z @ place.gaps)
+        gap = float(barrier.z @ iterate.gaps)
         self._held_back = (2 * gap + np.abs(barrier.y) @ rows) / scaled.factors[-1]
-        gap /= max(abs(place.cost), _LEAST_COST)
+        gap /= max(abs(iterate.cost), _LEAST_COST)
         # A loose bound makes a row's terms look large, so it must also hold in absolute terms.
         absolute = largest(rows / scaled.factors[:-1] * (rows > _ROUNDING))
         residual = max(_SPARE * min(max(barrier.error, gap), 1.0), min(absolute, _NEAR * tol))
-        objective = place.cost / scaled.factors[-1] + model.constant if x.size == scaled.n else None
+        objective = (
+            iterate.cost / scaled.factors[-1] + model.constant if x.size == scaled.n else None
+        )
         if residual > _NEAR * tol:
             return Iterate(x, residual, objective, infeasibility=violation, passes=_PASSES)
         found = self._multipliers(barrier, x)
@@ -146,11 +148,11 @@ class Runs:
         return self._problem.model.value(iterate.x) if value is None else value, self._held_back
 
     def _multipliers(self, barrier: Barrier, x: Array) -> Multipliers:
-        scaled, place = barrier.scaled, barrier.place
+        scaled, iterate = barrier.scaled, barrier.iterate
         rows = barrier.y * scaled.factors[:-1] / scaled.factors[-1]
         above = rows[scaled.first_slack :]
-        above *= barrier.y[scaled.first_slack :] > _IDLE * place.w[scaled.n :]
-        return self._lifting.multipliers(x, place.args, rows)
+        above *= barrier.y[scaled.first_slack :] > _IDLE * iterate.w[scaled.n :]
+        return self._lifting.multipliers(x, iterate.args, rows)
 
 
 def barrier_iterates(problem: Decomposition, x: Array, settings: Settings) -> Iterator[Iterate]:

@@ -18,7 +18,7 @@ _USABLE = 1e-4  # the relative residual of a solve
 
 
 class KKT:
-    """[H + diag(bends), J'; J, -diag(gives)], with H shifted until it gives descent."""
+    """[H + diag(curvatures), J'; J, -diag(gives)], with H shifted until it gives descent."""
 
     def __init__(self, program: Program) -> None:
         n, m, hessian, jacobian = program.n, program.m, program.hessian, program.jacobian

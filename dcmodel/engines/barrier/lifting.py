@@ -26,7 +26,7 @@ from dcmodel.model.sizes import Sizes, natural_sizes
 from dcmodel.subproblems.expansion import break_ties
 
 _ROUNDING = 1e-9
-_TOUCHING = 1e-3  # the distance from a bound that bears a force, as a share of the size
+_TOUCHING = 1e-3  # the distance from a bound that has a multiplier, as a share of the size
 _WIDE = 12  # entries in an argument, beyond which it would fill the Hessian
 _INSIDE = 1e-2  # how far into its domain an argument is moved, as a share of its span
 
@@ -47,7 +47,7 @@ class Tangent(Kernel):
 
 # From the inequalities' multipliers and the atoms' arguments: a node's weighted slopes, and the
 # weights.
-Forces = Callable[[Array, list[Array]], tuple[Array, Array]]
+Subgradients = Callable[[Array, list[Array]], tuple[Array, Array]]
 # From a node's arguments and their spans: the values and the sizes of some new variables.
 Guess = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -61,7 +61,7 @@ class Lifting:
         self._atoms: list[tuple[Atom, Affine, Array]] = []
         self._equalities, self._inequalities = list[Affine](), list[Affine]()
         self._guesses: list[tuple[Array, int, Array, Guess]] = []
-        self._epigraphs: list[tuple[int, Array, Forces]] = []
+        self._epigraphs: list[tuple[int, Array, Subgradients]] = []
         self._tangents: list[tuple[int, Array, Tangent]] = []
         self._known: dict[complex, int] = {}  # the variables of arguments, by a fingerprint
         self._sums: list[tuple[Array, Sparse]] = []
@@ -178,7 +178,7 @@ class Lifting:
         self._inequalities.append(rows)
         return slice(first, first + rows.offset.size)
 
-    def _polyhedron(self, index: int, rows: Array, node: Node) -> Forces:
+    def _polyhedron(self, index: int, rows: Array, node: Node) -> Subgradients:
         """The output lies above each piece. For a sum of largest entries, it is k times a level
         plus what each entry exceeds that by."""
         kernel, width, outputs = node.kernel, node.width, node.start + rows
@@ -199,14 +199,14 @@ class Lifting:
             above = [argument.times(*piece).less(outputs, width) for piece in pieces]
         where, slopes = self._require(Affine.stack(above)), np.array(pieces)[:, 0]
 
-        def forces(multipliers: Array, args: list[Array]) -> tuple[Array, Array]:
+        def subgradients_of(multipliers: Array, args: list[Array]) -> tuple[Array, Array]:
             own = multipliers[where].reshape(slopes.size, -1, width)
             weights = own.sum(axis=(0, 2)) if total is None else multipliers[total]
             return np.tensordot(slopes, own, 1), weights
 
-        return forces
+        return subgradients_of
 
-    def _cone(self, index: int, rows: Array, node: Node) -> Forces:
+    def _cone(self, index: int, rows: Array, node: Node) -> Subgradients:
         """|u|^2 / t <= t, which is smooth and convex for t > 0."""
         outputs, width, flat = node.start + rows, node.width, self._flat(index, rows, node)
         self._lower[outputs] = 0.0
@@ -218,11 +218,11 @@ class Lifting:
         self._atoms.append((atom, Affine(Triples.join([moved, last]), offset), ratios))
         self._require(Affine.named(ratios).less(outputs))
 
-        def forces(multipliers: Array, args: list[Array]) -> tuple[Array, Array]:
+        def subgradients_of(multipliers: Array, args: list[Array]) -> tuple[Array, Array]:
             slopes = atom.kernel.gradient(args[place])
             return slopes[:, :-1], 1 - slopes[:, -1]
 
-        return forces
+        return subgradients_of
 
     def _program(self) -> Program:
         model, self._variables = self._model, np.flatnonzero(self._is_variable)
@@ -297,10 +297,10 @@ class Lifting:
             tangent.heights = values - np.einsum("ij,ij->i", tangent.slopes, u)
 
     def multipliers(self, x: Array, args: list[Array], rows: Array) -> Multipliers:
-        """From those of the program's rows. A bound bears what force is left on its variable."""
+        """From those of the program's rows. A bound bears what gradient is left on its variable."""
         model, program, above = self._model, self.program, rows[self.program.equalities :]
-        pulls = program.slopes(args) * np.append(rows, 1.0)[program.jacobian.rows]
-        bounds = -np.bincount(program.jacobian.cols, pulls, program.n)
+        weighted = program.slopes(args) * np.append(rows, 1.0)[program.jacobian.rows]
+        bounds = -np.bincount(program.jacobian.cols, weighted, program.n)
         inequality = np.zeros(model.inequalities.size)
         inequality[self._rows] = above[: (count := np.count_nonzero(self._rows))]
         equality = np.zeros(model.equalities.size)
@@ -314,12 +314,12 @@ class Lifting:
         shares = np.bincount(cols[holding], minlength=model.n)[cols]
         inequality[single] = holding * bounds[cols] / scale / np.maximum(shares, 1)
         subgradients: dict[int, Array] = {}
-        for index, chosen, forces in self._epigraphs:
+        for index, chosen, gradients in self._epigraphs:
             if not subgradients:
                 point = model.graph.at(x)
-            pulls, weights = forces(above, args)
+            weighted, weights = gradients(above, args)
             slopes = subgradients.setdefault(index, point.kernel_gradient(index).copy())
-            slopes[chosen] = pulls / np.fmax(weights, TINY)[:, None]
+            slopes[chosen] = weighted / np.fmax(weights, TINY)[:, None]
         return Multipliers(inequality, equality, subgradients)
 
 

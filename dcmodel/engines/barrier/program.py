@@ -30,7 +30,7 @@ class Atom(NamedTuple):
     width: int
 
 
-class Bends(NamedTuple):
+class HessianEntries(NamedTuple):
     """The places in a kernel's Hessian that may be nonzero, and their values for each row."""
 
     first: Array
@@ -54,21 +54,27 @@ def _whole(kernel: Kernel, u: Array) -> Array:
     return kernel.hessian_product(u, basis).reshape(len(u), -1)
 
 
-def bends_of(kernel: Kernel, width: int) -> Bends:
+def hessians_of(kernel: Kernel, width: int) -> HessianEntries:
     entries = np.arange(width)
     if kernel.polyhedral:
-        return Bends(entries[:0], entries[:0], partial(_constant, np.zeros(0)))
+        return HessianEntries(entries[:0], entries[:0], partial(_constant, np.zeros(0)))
     if isinstance(kernel, Elementwise):
-        return Bends(entries, entries, kernel.bend)
+        return HessianEntries(entries, entries, kernel.bend)
     if isinstance(kernel, Dot):
-        return Bends(entries, np.roll(entries, width // 2), partial(_constant, np.ones(width)))
+        return HessianEntries(
+            entries, np.roll(entries, width // 2), partial(_constant, np.ones(width))
+        )
     if isinstance(kernel, QuadraticForm):
         rows, cols, values = Triples.of(kernel.matrix.array)
-        return Bends(rows, cols, partial(_constant, 2 * values))
+        return HessianEntries(rows, cols, partial(_constant, 2 * values))
     if isinstance(kernel, QuadOverLin):
         top, last = entries[:-1], np.full(width - 1, width - 1)
-        return Bends(np.r_[top, top, last, width - 1], np.r_[top, last, top, width - 1], _arrow)
-    return Bends(np.repeat(entries, width), np.tile(entries, width), partial(_whole, kernel))
+        return HessianEntries(
+            np.r_[top, top, last, width - 1], np.r_[top, last, top, width - 1], _arrow
+        )
+    return HessianEntries(
+        np.repeat(entries, width), np.tile(entries, width), partial(_whole, kernel)
+    )
 
 
 def _quickest(matrix: Sparse) -> Sparse:
@@ -130,7 +136,7 @@ class Program:
         self._entries = [slice(*pair) for pair in pairwise(ends)]
         ends = np.cumsum([0, *(atom.rows for atom in atoms)])
         self._outputs = [slice(*pair) for pair in pairwise(ends)]
-        self._bends = [bends_of(atom.kernel, atom.width) for atom in atoms]
+        self._hessians = [hessians_of(atom.kernel, atom.width) for atom in atoms]
         self.jacobian = self._jacobian_pattern(rows[0].where(rows[0].cols < self.n), widths)
         self.hessian = self._hessian_pattern()
 
@@ -149,9 +155,11 @@ class Program:
     def _hessian_pattern(self) -> Pattern:
         """The upper triangle, over the entries of the kernels' weighted Hessians."""
         places = [np.zeros((2, 0), dtype=int)]
-        for atom, entries, bends in zip(self.atoms, self._entries, self._bends, strict=True):
+        for atom, entries, hessians in zip(self.atoms, self._entries, self._hessians, strict=True):
             runs = np.arange(entries.start, entries.stop, atom.width)[:, None]
-            places.append(np.stack([(runs + bends.first).ravel(), (runs + bends.second).ravel()]))
+            places.append(
+                np.stack([(runs + hessians.first).ravel(), (runs + hessians.second).ravel()])
+            )
         first, second = np.hstack(places)
         source, rows, left = _spread(self.arguments, first)
         pair, cols, right = _spread(self.arguments, second[source])
@@ -177,8 +185,8 @@ class Program:
         weights = self._weights @ multipliers
         return [weights[outputs] for outputs in self._outputs]
 
-    def bends(self, args: list[Array], multipliers: Array) -> Array:
+    def hessians(self, args: list[Array], multipliers: Array) -> Array:
         """The entries of that sum's Hessian."""
-        given = zip(self._bends, args, self.weights(multipliers), strict=True)
-        own = [(weights[:, None] * bends.at(u)).ravel() for bends, u, weights in given]
+        given = zip(self._hessians, args, self.weights(multipliers), strict=True)
+        own = [(weights[:, None] * hessians.at(u)).ravel() for hessians, u, weights in given]
         return self.hessian.map @ np.concatenate([np.zeros(0), *own])

@@ -41,7 +41,7 @@ class Scaled:
         self.allowance = 0.0  # by which the relaxed rows may be exceeded
         self.factors = self._row_factors()
         self.slope_factors = self.factors[self._jacobian.rows] * self.units[self._jacobian.cols]
-        self._bend_factors = self.units[self._hessian.rows] * self.units[self._hessian.cols]
+        self._hessian_factors = self.units[self._hessian.rows] * self.units[self._hessian.cols]
 
     def _row_factors(self) -> Array:
         """Slopes are read a little way off as well, since they may vanish at the start."""
@@ -64,16 +64,16 @@ class Scaled:
         v = self.origin + self.units * w[: self.n]
         return np.minimum(np.maximum(v, self.program.lower), self.program.upper)
 
-    def spread(self, forces: Array) -> Array:
+    def spread(self, gradients: Array) -> Array:
         """The sum, on each entry of w, of something that its gaps have."""
-        return np.bincount(self.bounded, forces, self.size).astype(float, copy=False)
+        return np.bincount(self.bounded, gradients, self.size).astype(float, copy=False)
 
-    def bends(self, place: Place, multipliers: Array, cost: float) -> Array:
+    def hessians(self, iterate: BarrierIterate, multipliers: Array, cost: float) -> Array:
         weights = np.append(multipliers, cost) * self.factors
-        return self._bend_factors * self.program.bends(place.args, weights)
+        return self._hessian_factors * self.program.hessians(iterate.args, weights)
 
 
-class Place:
+class BarrierIterate:
     """The scaled program at w. A slack grows to meet its row, which can only help."""
 
     def __init__(self, scaled: Scaled, w: Array) -> None:
@@ -102,9 +102,9 @@ class Place:
         gradient[scaled.program.jacobian.cols[scaled.entries :]] = self._slopes[scaled.entries :]
         return gradient
 
-    def pull(self, multipliers: Array) -> Array:
+    def row_gradient(self, multipliers: Array) -> Array:
         """The gradient of multipliers @ rows."""
         scaled, (rows, cols, _) = self._scaled, self._scaled.program.jacobian
-        forces = self.jacobian * multipliers[rows[: scaled.entries]]
-        own = np.bincount(cols[: scaled.entries], forces, scaled.n)
+        gradients = self.jacobian * multipliers[rows[: scaled.entries]]
+        own = np.bincount(cols[: scaled.entries], gradients, scaled.n)
         return np.concatenate([own, multipliers[scaled.first_slack :]])

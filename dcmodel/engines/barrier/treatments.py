@@ -15,7 +15,7 @@ from dcmodel.kernels.remainders import Ramp
 from dcmodel.kernels.spectral import MatrixFraction, TraceOf
 from dcmodel.linalg.arrays import Array
 from dcmodel.model.model import Model
-from dcmodel.model.pressure import pressures
+from dcmodel.model.monotonicity import monotonicities
 
 _MOST_ENTRIES = 5e6  # of the derivatives
 
@@ -43,7 +43,7 @@ def _plan(model: Model) -> Plan | None:
     if _entries(model) > _MOST_ENTRIES:
         return None
     plan: Plan = []
-    costs, gains = pressures(model)
+    costs, gains = monotonicities(model)
     for index, node in enumerate(model.graph.nodes):
         kernel, up, down = node.kernel, costs[node.outputs], gains[node.outputs]
         if (

@@ -20,7 +20,7 @@ from dcmodel.model.model import Model, Rows
 from dcmodel.model.sizes import natural_sizes
 from dcmodel.model.violation import infeasibility
 from dcmodel.settings import Iterate, Settings
-from dcmodel.subproblems.merit import Merit, Visit
+from dcmodel.subproblems.merit import Merit, MeritIterate
 
 _FIRM, _HOLD, _FORCE = 3.0, 1e3, 1e6  # penalties, as multiples of the balanced one
 # Moves of the start for each forced run, off any point at which a row is flat or trapped.
@@ -58,7 +58,7 @@ def staged_descent(
 
 def _watched(
     problem: Decomposition, descent: Descent, x: Array, horizon: float
-) -> Generator[Iterate, None, Visit]:
+) -> Generator[Iterate, None, MeritIterate]:
     """A descent that ends beyond the horizon, at a feasible point if one is near.
 
     An objective that has run away drowns the penalties, so the rows are then met without it.
@@ -68,7 +68,7 @@ def _watched(
         try:
             iterate = next(iterates)
         except StopIteration as stop:
-            end: Visit = stop.value
+            end: MeritIterate = stop.value
             return end
         yield iterate
         x = iterate.x

@@ -14,9 +14,9 @@ from dcmodel.linalg.arrays import TINY, Array, largest
 from dcmodel.settings import SUBPROBLEM, Iterate
 from dcmodel.subproblems.expansion import break_ties
 from dcmodel.subproblems.local import CLOSEST, LocalModel, Step, Terms
-from dcmodel.subproblems.merit import Merit, Visit
+from dcmodel.subproblems.merit import Merit, MeritIterate
 
-# Proximal weights are multiples of `Visit.metric`.
+# Proximal weights are multiples of `MeritIterate.metric`.
 _FIRST_WEIGHT, _SAFE_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 0.1, 1e-3, 1e-6, 1e14
 _MOST_PENALTY = 1e7  # times the balanced one
 _NOISE = 1e-13  # the relative rounding error of the merit
@@ -48,11 +48,11 @@ _NOISY_STEP_FACTOR, _NOISY_STEP_WEIGHT = 1e-4, 1.0  # the factor, and the weight
 # The weight after a subproblem fails.
 _MOST_FAILURES, _FAILED_FACTOR, _LEAST_FAILED_WEIGHT = 3, 100, 1e-2
 
-# Longer steps: extensions along a step, and leaps from an extrapolated point.
+# Longer steps: extensions along a step, and steps from an extrapolated point.
 _EXTENSIONS = (2, 4, 8)
 _ROW_ROUNDING = 1e-12  # the violation that an extension may bring, relative to the row's size
-_CREEPING = 0.2  # gains that keep this share of the one before call for a leap
-_ACCURATE_LEAP_FACTOR = 0.1  # on the weight
+_CREEPING = 0.2  # gains that keep this share of the one before call for extrapolation
+_ACCURATE_EXTRAPOLATION_FACTOR = 0.1  # on the weight
 
 # Steps that stray from the constraints.
 _CEILING = 10  # on a violation, times the row's size or violation at the start
@@ -66,7 +66,7 @@ _RELIEF_HEADROOM, _LEAST_RELIEF_FACTOR = 3, 0.03
 
 # Raising penalties faster than the schedule does.
 _STALLED_PROMISE, _STALLED_GROWTH = 1e-4, 10.0
-_SHORT_ZOOM, _DOMINANT_STRENGTH, _HURRIED_GROWTH = 0.02, 30, 2.0
+_SHORT_RADIUS, _DOMINANT_STRENGTH, _HURRIED_GROWTH = 0.02, 30, 2.0
 _SOLVES_PER_STEP = 2  # about, with those that are corrected or turned down
 
 
@@ -89,7 +89,7 @@ class Descent:
 
     def __init__(self, merit: Merit, schedule: Schedule) -> None:
         self.merit, self.settings, self._schedule = merit, merit.settings, schedule
-        self.weight, self.zoom = _FIRST_WEIGHT, 1.0
+        self.weight, self.trust_radius = _FIRST_WEIGHT, 1.0
         self.last: Step | None = None
         self._ceiling: Array | float = math.inf
         self._reliefs, self._rising = _RELIEFS, False
@@ -101,10 +101,10 @@ class Descent:
         ratios = self.merit.penalties / self._balanced
         return largest(ratios[self.merit.soft]) or self._schedule.strength
 
-    def iterates(self, x: Array) -> Generator[Iterate, None, Visit]:
+    def iterates(self, x: Array) -> Generator[Iterate, None, MeritIterate]:
         """The iterates from x, and then the point at which progress stopped."""
 
-        def first_step(start: Visit) -> Step:
+        def first_step(start: MeritIterate) -> Step:
             self._reset(start)
             local = self._local(start)
             return local.solve(self.merit.terms(local, self.weight * start.metric), self.settings)
@@ -116,17 +116,20 @@ class Descent:
             yield Iterate(here.x, 1.0, here.objective, entry.multipliers)
         before, idle, streak, gain = here, 0, 0, math.inf
         while idle < _PATIENCE:
-            leapt = self._leap(before, here, streak) if streak > 0 else None
-            found = leapt or self._descend(here)
+            extrapolated = self._extrapolate(before, here, streak) if streak > 0 else None
+            found = extrapolated or self._descend(here)
             if found is None:
                 break
             before, (here, step), earlier = here, found, gain
             gain, scale = self.merit(before) - self.merit(here), self._scale(before)
-            promise = max(gain, 0.0 if leapt else step.decrease) / scale
+            promise = max(gain, 0.0 if extrapolated else step.decrease) / scale
             creeping = gain > _CREEPING * earlier and gain > _ACCURATE_RATIO * step.decrease
             promising = promise > self.settings.tol / _NEGLIGIBLE
-            streak = streak + 1 if (leapt or creeping) and promising else 0
-            self.last, self.zoom = step, min(max(largest(step.move / before.sizes.x), CLOSEST), 1.0)
+            streak = streak + 1 if (extrapolated or creeping) and promising else 0
+            self.last, self.trust_radius = (
+                step,
+                min(max(largest(step.move / before.sizes.x), CLOSEST), 1.0),
+            )
             infeasible = largest(here.relative)
             residual = max(_PROMISE_IN_RESIDUAL * promise, _VIOLATION_IN_RESIDUAL * infeasible)
             yield Iterate(
@@ -146,7 +149,7 @@ class Descent:
             idle = 0 if raised or repaired or gain > least * scale else idle + 1
         return here
 
-    def _reset(self, start: Visit) -> None:
+    def _reset(self, start: MeritIterate) -> None:
         merit, schedule = self.merit, self._schedule
         self._balanced[merit.soft] = balanced = merit.balanced_penalties(start)
         merit.penalties[merit.soft] = schedule.penalty or schedule.strength * balanced
@@ -160,11 +163,13 @@ class Descent:
             self.weight = 1 / (schedule.step * float(start.metric.mean()))
         self._ceiling = _CEILING * np.maximum(start.row_sizes, start.violations)
 
-    def _scale(self, here: Visit) -> float:
+    def _scale(self, here: MeritIterate) -> float:
         return here.sizes.objective + self.merit.penalty(here.violations)
 
-    def _local(self, here: Visit) -> LocalModel:
-        return LocalModel(self.merit.expander, break_ties(here.point), here.sizes, self.zoom)
+    def _local(self, here: MeritIterate) -> LocalModel:
+        return LocalModel(
+            self.merit.expander, break_ties(here.point), here.sizes, self.trust_radius
+        )
 
     def _hessian(self, local: LocalModel) -> Array | None:
         """While penalties rise, plain steps follow the path of minimisers more closely."""
@@ -172,7 +177,7 @@ class Descent:
             None if self._rising and local.expansion.majorises else model_hessian(local, self.last)
         )
 
-    def _descend(self, here: Visit) -> tuple[Visit, Step] | None:
+    def _descend(self, here: MeritIterate) -> tuple[MeritIterate, Step] | None:
         """A step that lowers the merit, with the proximal weight raised until there is one."""
         merit, local = self.merit, self._local(here)
         hessian, failures = self._hessian(local), 0
@@ -190,7 +195,7 @@ class Descent:
                         raise
                     raise StepFailed(Failure.INFEASIBLE_SUBPROBLEM) from None
                 self.weight = max(_FAILED_FACTOR * self.weight, _LEAST_FAILED_WEIGHT)
-                self.zoom, hessian = 1.0, None
+                self.trust_radius, hessian = 1.0, None
                 local = self._local(here)
                 continue
             tolerated = max(clear, _MOST_UNCERTAINTY * step.decrease)
@@ -214,8 +219,8 @@ class Descent:
                 # The step is within the solver's error, and worth taking only if it does no harm.
                 accepted = gain >= -_NOISE_MARGIN * noise or (repairing and math.isfinite(gain))
                 # A large weight may be all that keeps the step so short.
-                lighter = max(_NOISY_STEP_FACTOR * self.weight, _NOISY_STEP_WEIGHT)
-                self.weight = min(self.weight, lighter)
+                smaller = max(_NOISY_STEP_FACTOR * self.weight, _NOISY_STEP_WEIGHT)
+                self.weight = min(self.weight, smaller)
                 return there if accepted else here, step
             if gain >= _ACCEPTABLE_RATIO * step.decrease:
                 ratio = gain / step.decrease
@@ -229,18 +234,20 @@ class Descent:
             self.weight = max(_REJECTED_FACTOR * self.weight, covering)
         return None
 
-    def _arrive(self, here: Visit, move: Array) -> Visit:
+    def _arrive(self, here: MeritIterate, move: Array) -> MeritIterate:
         """The end of a step, or a better point that differs from it by the solver's error."""
         x = here.x + move
-        there = self.merit.visit(x)
-        exact = self.merit.domain.snapped(x, _SNAP * self.zoom * here.sizes.x)
+        there = self.merit.iterate_at(x)
+        exact = self.merit.domain.snapped(x, _SNAP * self.trust_radius * here.sizes.x)
         if (exact != there.x).any():
-            snapped = self.merit.visit(exact)
+            snapped = self.merit.iterate_at(exact)
             if self.merit(snapped) <= self.merit(there):
                 return snapped
         return there
 
-    def _correct(self, local: LocalModel, terms: Terms, step: Step, there: Visit) -> Visit:
+    def _correct(
+        self, local: LocalModel, terms: Terms, step: Step, there: MeritIterate
+    ) -> MeritIterate:
         """The step again, with each penalised row shifted by the error of its model."""
         expander = self.merit.expander
         errors = expander.values(there.point) - local.values - step.changes
@@ -254,21 +261,23 @@ class Descent:
             return there
         if terms.proximal @ (again.move - step.move) ** 2 > terms.proximal @ step.move**2:
             return there
-        return self.merit.visit(local.point.x + again.move)
+        return self.merit.iterate_at(local.point.x + again.move)
 
-    def _extend(self, here: Visit, there: Visit, step: Step) -> Visit:
+    def _extend(self, here: MeritIterate, there: MeritIterate, step: Step) -> MeritIterate:
         """Keep doubling a step that gained more than its model promised."""
         for factor in _EXTENSIONS:
-            further = self.merit.visit(here.x + factor * step.move)
+            further = self.merit.iterate_at(here.x + factor * step.move)
             allowed = np.maximum(there.violations, _ROW_ROUNDING * there.row_sizes)
             if self.merit(further) >= self.merit(there) or (further.violations > allowed).any():
                 break
             there = further
         return there
 
-    def _leap(self, before: Visit, here: Visit, streak: int) -> tuple[Visit, Step] | None:
+    def _extrapolate(
+        self, before: MeritIterate, here: MeritIterate, streak: int
+    ) -> tuple[MeritIterate, Step] | None:
         """A step from the model at an extrapolated point, which carries momentum round bends."""
-        ahead = self.merit.visit(here.x + (streak + 1) / (streak + 3) * (here.x - before.x))
+        ahead = self.merit.iterate_at(here.x + (streak + 1) / (streak + 3) * (here.x - before.x))
         if not math.isfinite(ahead.cost):
             return None
         local = self._local(ahead)
@@ -281,10 +290,10 @@ class Descent:
         if self.merit(there) >= self.merit(here) or (there.violations > self._ceiling).any():
             return None
         if self.merit(ahead) - self.merit(there) > _ACCURATE_RATIO * step.decrease:
-            self.weight = max(_ACCURATE_LEAP_FACTOR * self.weight, _LEAST_WEIGHT)
+            self.weight = max(_ACCURATE_EXTRAPOLATION_FACTOR * self.weight, _LEAST_WEIGHT)
         return there, step
 
-    def _relieve(self, here: Visit, step: Step) -> Step:
+    def _relieve(self, here: MeritIterate, step: Step) -> Step:
         """Lower penalties that are far above the multipliers, since they keep steps short."""
         merit, soft = self.merit, self.merit.soft
         duals = step.multipliers.stacked
@@ -297,7 +306,7 @@ class Descent:
         merit.penalties[soft] *= factor
         return replace(step, decrease=step.decrease - (1 - factor) * repaired)
 
-    def _raise_penalties(self, here: Visit, step: Step, promise: float) -> bool:
+    def _raise_penalties(self, here: MeritIterate, step: Step, promise: float) -> bool:
         """Raise the penalties if the subproblem chose to violate a row."""
         merit = self.merit
         limits = _MOST_PENALTY * np.maximum(here.sizes.objective / here.row_sizes, self._balanced)
@@ -306,7 +315,7 @@ class Descent:
         # There is no path to follow closely if x hardly moves, or once the penalty dominates.
         if promise <= _STALLED_PROMISE:
             hurry = _STALLED_GROWTH
-        elif self.zoom < _SHORT_ZOOM or self.strength > _DOMINANT_STRENGTH:
+        elif self.trust_radius < _SHORT_RADIUS or self.strength > _DOMINANT_STRENGTH:
             hurry = _HURRIED_GROWTH
         else:
             hurry = 1.0

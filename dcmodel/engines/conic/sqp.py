@@ -23,7 +23,7 @@ def model_hessian(local: LocalModel, last: Step | None) -> Array | None:
     point, radius = local.point, local.radius
     if last is None or radius.size > _MOST_VARIABLES:
         return None
-    weights, bends_up, bends = last.neglected.copy(), False, False
+    weights, bends_up, hessians = last.neglected.copy(), False, False
     for node, u, spans in zip(point.graph.nodes, point.args, local.sizes.spans, strict=True):
         own = weights[node.outputs]
         if node.kernel.polyhedral:
@@ -31,9 +31,9 @@ def model_hessian(local: LocalModel, last: Step | None) -> Array | None:
         elif node.kernel.domains == (NONNEGATIVE,) and not node.kernel.barrier:
             # At the edge of a root's domain the curvature is infinite, and says nothing of a step.
             own[(u < _EDGE * spans).any(axis=1)] = 0.0
-        bends |= bool(own.any())
+        hessians |= bool(own.any())
         bends_up |= bool((own > 0).any() if node.kernel.convex else own.any())
-    own_hessian = local.hessian() if bends else None
+    own_hessian = local.hessian() if hessians else None
     if not bends_up and (own_hessian is None or not own_hessian.any()):
         return None
     total = point.hessian_product(weights, np.eye(radius.size))

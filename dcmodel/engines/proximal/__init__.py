@@ -1,1 +1,1 @@
-"""The proximal engine: gradient and prox steps, with Newton jumps and working sets."""
+"""The proximal engine: gradient and prox steps, with Newton steps and working sets."""

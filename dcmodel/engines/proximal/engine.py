@@ -12,7 +12,7 @@ import numpy as np
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.decomposition.scales import balanced_units
 from dcmodel.engines.proximal.descent import descend
-from dcmodel.engines.proximal.forward_backward import FULL_ACCURACY, ForwardBackward, Landing
+from dcmodel.engines.proximal.forward_backward import FULL_ACCURACY, ForwardBackward, ProxIterate
 from dcmodel.engines.proximal.multipliers import Estimate, method_of_multipliers
 from dcmodel.engines.proximal.quasi_newton import quasi_newton_iterates, suits_quasi_newton
 from dcmodel.engines.proximal.working_set import WorkingSets, suits_working_sets
@@ -51,8 +51,8 @@ def _on_all_variables(problem: Decomposition, x: Array, settings: Settings) -> I
     if suits_quasi_newton(problem) and not stepper.has_edges:
         x = yield from quasi_newton_iterates(stepper, x)
     if not rows:  # a prox lands inside h's sets, so nothing can be violated
-        for landing, residual in descend(stepper, x):
-            yield Iterate(landing.x, residual, landing.objective, infeasibility=0.0)
+        for prox_iterate, residual in descend(stepper, x):
+            yield Iterate(prox_iterate.x, residual, prox_iterate.objective, infeasibility=0.0)
         return
     if settings.warm is not None:
         stepper.multipliers = settings.warm.equality[rows.rows] * rows.lengths
@@ -77,11 +77,11 @@ def _on_equalities(
         x = yield from method_of_multipliers(stepper, x)
     elif not problem.f.graph.nodes and not problem.h.taken_terms.any():
         # Short steps would put variables on their bounds before the costs had a say.
-        step = _LONG * stepper.first_step(x, stepper.force(x))
+        step = _LONG * stepper.first_step(x, stepper.gradient(x))
     elif settings.cold and settings.warm is None and stepper.g and stepper.h:
         x, step = yield from _towards_convex_solution(stepper, x)
-    for landing, objective, residual in _projected(stepper, x, step, settings.tol):
-        yield landing.x, objective, residual, landing.multipliers
+    for prox_iterate, objective, residual in _projected(stepper, x, step, settings.tol):
+        yield prox_iterate.x, objective, residual, prox_iterate.multipliers
 
 
 def _towards_convex_solution(
@@ -93,27 +93,36 @@ def _towards_convex_solution(
     """
     g, stepper.g = stepper.g, None
     assert g is not None
-    steps = _projected(stepper, x, None, 0.0, jumps=False)
-    for landing, objective, residual in itertools.islice(steps, _CONVEX_STEPS):
-        yield landing.x, objective - g(landing.x), max(residual, _ROUGH), landing.multipliers
+    steps = _projected(stepper, x, None, 0.0, newton_steps=False)
+    for prox_iterate, objective, residual in itertools.islice(steps, _CONVEX_STEPS):
+        yield (
+            prox_iterate.x,
+            objective - g(prox_iterate.x),
+            max(residual, _ROUGH),
+            prox_iterate.multipliers,
+        )
         if residual <= _ROUGH:
             break
     stepper.g = g
-    return landing.x, landing.step
+    return prox_iterate.x, prox_iterate.step
 
 
 def _projected(
-    stepper: ForwardBackward, x: Array, step: float | None, tol: float, jumps: bool = True
-) -> Iterator[tuple[Landing, float, float]]:
+    stepper: ForwardBackward, x: Array, step: float | None, tol: float, newton_steps: bool = True
+) -> Iterator[tuple[ProxIterate, float, float]]:
     """Landings, with their objectives and residuals, that meet the equalities ever more exactly."""
     rows, last = stepper.equalities, math.inf
     inexactness = _INEXACTNESS_IF_SOFT if stepper.softens else _INEXACTNESS
     assert rows is not None
-    for landing, residual in descend(stepper, x, step, jumps):
-        yield landing, landing.objective - landing.multipliers @ rows.misfit(landing.x), residual
-        if landing.objective > last:  # the errors have begun to drive the steps
+    for prox_iterate, residual in descend(stepper, x, step, newton_steps):
+        yield (
+            prox_iterate,
+            prox_iterate.objective - prox_iterate.multipliers @ rows.misfit(prox_iterate.x),
+            residual,
+        )
+        if prox_iterate.objective > last:  # the errors have begun to drive the steps
             inexactness /= 2
-        last = landing.objective
+        last = prox_iterate.objective
         # While steps are long, meeting the equalities exactly is wasted work.
         loose = (
             inexactness * min(residual, _LOOSEST_RESIDUAL)

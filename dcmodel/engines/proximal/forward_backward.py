@@ -50,11 +50,11 @@ class Smooth(Protocol):
     def hessian_product(self, x: Array, directions: Array) -> Array: ...
 
 
-class Landing(NamedTuple):
+class ProxIterate(NamedTuple):
     """Where a step ended."""
 
     x: Array
-    objective: float  # with the price of any misfit in the equalities
+    objective: float  # with the penalty on any misfit in the equalities
     concave_slope: Array | float  # a subgradient of g at x
     step: float  # the step size that was accepted
     next_step: float  # the one to try next
@@ -104,7 +104,7 @@ class ForwardBackward:
     def concave_part(self, x: Array) -> tuple[float, Array | float]:
         return self.g.value_and_gradient(x) if self.g else (0.0, 0.0)
 
-    def force(self, x: Array) -> Array:
+    def gradient(self, x: Array) -> Array:
         """The gradient of f - g."""
         return self.f.value_and_gradient(x)[1] - self.concave_part(x)[1]
 
@@ -132,11 +132,11 @@ class ForwardBackward:
 
     def first_step(self, x: Array, gradient: Array) -> float:
         """A step from f's curvature along the gradient, or else one that moves x by its size."""
-        force = self.metric * (np.abs(gradient) + self.h.slope_sizes())
-        if not force.any():
+        slope = self.metric * (np.abs(gradient) + self.h.slope_sizes())
+        if not slope.any():
             return 1.0
-        step = max(self.norm(x), self.length) / self.norm(force)
-        direction = self.metric * gradient if gradient.any() else force
+        step = max(self.norm(x), self.length) / self.norm(slope)
+        direction = self.metric * gradient if gradient.any() else slope
         change = self.metric * self.f.hessian_product(x, direction[:, None])[:, 0]
         curvature = self.norm(change) / self.norm(direction)
         return min(step, 1 / curvature) if 0 < curvature < math.inf else step
@@ -148,20 +148,20 @@ class ForwardBackward:
         step: float,
         tries: int = _MOST_BACKTRACKS,
         smooth: tuple[float, Array] | None = None,
-    ) -> Landing:
+    ) -> ProxIterate:
         """A step from y with g linearised by `slope`, shortened until f lies under its model.
 
         `smooth` is f's value and gradient at y, if the caller has them.
         """
         value, gradient = smooth or self.f.value_and_gradient(y)
-        force = self.metric * (gradient - slope)
-        if not (math.isfinite(value) and math.isfinite(force @ force)):
+        total_gradient = self.metric * (gradient - slope)
+        if not (math.isfinite(value) and math.isfinite(total_gradient @ total_gradient)):
             raise StepFailed(Failure.NOT_FINITE)
         crossing = math.inf
         if self.equalities and self.h:
-            force, crossing = self._tamed(force, y, step)
+            total_gradient, crossing = self._tamed(total_gradient, y, step)
         for _ in range(tries):
-            x = self.prox(y - step * force, step, self._softness(step, crossing))
+            x = self.prox(y - step * total_gradient, step, self._softness(step, crossing))
             move = x - y
             squares = move @ (move / self.metric)
             if self.f.is_quadratic:
@@ -180,7 +180,9 @@ class ForwardBackward:
                     objective += float(self.multipliers @ self.equalities.misfit(x))
                 if objective < math.inf:
                     grown = self._grown(step, limit, crossing, x, squares)
-                    return Landing(x, objective, new_slope, step, grown, self.multipliers, there)
+                    return ProxIterate(
+                        x, objective, new_slope, step, grown, self.multipliers, there
+                    )
             step = (
                 min(max(_SHARE_OF_LIMIT * limit, step / _MOST_CUT), step / _LEAST_CUT)
                 if limit < step
@@ -208,22 +210,22 @@ class ForwardBackward:
             return 0.0
         return _SOFT * self.accuracy * min(step, _FAR * crossing) * float(np.min(self.metric))
 
-    def _tamed(self, force: Array, y: Array, step: float) -> tuple[Array, float]:
-        """The force, less of it where it only presses y against a bound, and the step at which
+    def _tamed(self, gradient: Array, y: Array, step: float) -> tuple[Array, float]:
+        """The gradient, less of it where it only presses y against a bound, and the step at which
         the rest would move y by its own size.
 
         A root's slope at a bound is infinite, and its rounding errors would swamp the equalities.
         """
-        size, acting, part = max(self.norm(y), self.length), force, self.h.separable
+        size, acting, part = max(self.norm(y), self.length), gradient, self.h.separable
         if part.bounded_below or part.bounded_above:
-            room = np.where(force > 0, y - part.lower, part.upper - y)
-            acting = force * (room > _TOUCHING * self.size_of(y) * self.root)
-        if self.g and acting is not force:
+            room = np.where(gradient > 0, y - part.lower, part.upper - y)
+            acting = gradient * (room > _TOUCHING * self.size_of(y) * self.root)
+        if self.g and acting is not gradient:
             most = _MOST_PRESSURE * max(largest(acting / self.root), size / step) * self.root
-            force = np.clip(force, -most, most)
-        pull = self.norm(acting) + self.norm(self.metric * self.h.slope_sizes())
-        pull += self.norm(force) / _MOST_PRESSURE
-        return force, size / pull if pull else math.inf
+            gradient = np.clip(gradient, -most, most)
+        slope = self.norm(acting) + self.norm(self.metric * self.h.slope_sizes())
+        slope += self.norm(gradient) / _MOST_PRESSURE
+        return gradient, size / slope if slope else math.inf
 
     def _excess(self, x: Array, rise: float, size: float, gradient: Array, move: Array) -> float:
         """How far f(x) lies above its tangent. Gradients tell where values are too close to, and

@@ -65,17 +65,17 @@ def method_of_multipliers(stepper: ForwardBackward, x: Array) -> Generator[Estim
     rows, y = stepper.equalities, stepper.multipliers
     assert rows is not None
     reach = squares_times(rows.unit_A, stepper.metric * np.ones(x.size))
-    first_rho = 1 / (stepper.first_step(x, stepper.force(x)) * reach)
+    first_rho = 1 / (stepper.first_step(x, stepper.gradient(x)) * reach)
     growth, violation, step = _FIRST_STRENGTH, np.inf, None
     for _ in range(_ROUNDS):
         f = _Augmented(stepper.f, rows, y, growth * first_rho)
-        steps = descend(replace(stepper, f=f, equalities=None), x, step, jumps=False)
-        for landing, residual in itertools.islice(steps, _INNER_STEPS):
-            added, y = f.added(landing.x)
-            yield landing.x, landing.objective - added, residual, y
-            misfit = stepper.norm(rows.unit_A.T @ rows.misfit(landing.x))
-            if residual * stepper.size_of(landing.x) <= _INNER_ACCURACY * misfit:
+        steps = descend(replace(stepper, f=f, equalities=None), x, step, newton_steps=False)
+        for prox_iterate, residual in itertools.islice(steps, _INNER_STEPS):
+            added, y = f.added(prox_iterate.x)
+            yield prox_iterate.x, prox_iterate.objective - added, residual, y
+            misfit = stepper.norm(rows.unit_A.T @ rows.misfit(prox_iterate.x))
+            if residual * stepper.size_of(prox_iterate.x) <= _INNER_ACCURACY * misfit:
                 growth *= _GROWTH if misfit > violation / _WANTED_FALL else 1
                 break
-        x, step, violation, stepper.multipliers = landing.x, landing.step, misfit, y
+        x, step, violation, stepper.multipliers = prox_iterate.x, prox_iterate.step, misfit, y
     return x

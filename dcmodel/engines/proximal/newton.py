@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.engines.proximal.forward_backward import ForwardBackward, Landing
+from dcmodel.engines.proximal.forward_backward import ForwardBackward, ProxIterate
 from dcmodel.linalg.arrays import Array, dense, norm, scale_columns, scale_rows
 from dcmodel.model.graph import Function
 
@@ -27,13 +27,13 @@ _LEAST_RELATIVE_CURVATURE, _LEAST_CURVATURE = 1e-13, 1e-30
 Operator = Callable[[Array], Array]
 
 
-class Jump(NamedTuple):
+class NewtonStep(NamedTuple):
     origin: Array  # the forward-backward point
     direction: Array
     cost: int  # in gradient steps
 
 
-def newton_jump(stepper: ForwardBackward, at: Landing) -> Jump | None:
+def newton_step(stepper: ForwardBackward, at: ProxIterate) -> NewtonStep | None:
     """The Newton step from `at`, or None if the prox has no known Jacobian.
 
     In variables scaled by the square root of the step, the prox has a symmetric Jacobian J and
@@ -64,12 +64,19 @@ def newton_jump(stepper: ForwardBackward, at: Landing) -> Jump | None:
     residual = ((x - origin) / root)[:, None]
     if x.size <= _DENSE_VARIABLES and x.size * stepper.f.work <= _DENSE_WORK:
         identity = np.eye(x.size)
-        bend = hessian(identity)
-        move, cost = _solve_dense(jacobian(identity), bend, bend @ residual - residual), _DENSE_COST
+        curvature = hessian(identity)
+        move, cost = (
+            _solve_dense(jacobian(identity), curvature, curvature @ residual - residual),
+            _DENSE_COST,
+        )
     else:
         tolerance = _CG_SQUARED_TOLERANCE[stepper.f.is_quadratic and not stepper.h.is_curved]
         move, cost = _solve_iteratively(jacobian, hessian, hessian(residual) - residual, tolerance)
-    return Jump(origin, root * move[:, 0], cost) if np.isfinite(move).all() and move.any() else None
+    return (
+        NewtonStep(origin, root * move[:, 0], cost)
+        if np.isfinite(move).all() and move.any()
+        else None
+    )
 
 
 def _linearised_prox(
@@ -109,12 +116,12 @@ def _solve_dense(jacobian: Array, hessian: Array, target: Array) -> Array:
     system = basis.T @ hessian @ basis + np.diag(np.where(shares < 1 - _FREE, 1 / shares - 1, 0.0))
     values, vectors = np.linalg.eigh(system)
     directions = basis @ vectors
-    pull = directions.T @ target
+    gradient = directions.T @ target
     # Along a flat direction, the step is long but finite.
     sizes = np.maximum(
         np.abs(values), max(_LEAST_RELATIVE_CURVATURE * np.abs(values).max(), _LEAST_CURVATURE)
     )
-    return directions @ scale_rows(pull, 1 / sizes)
+    return directions @ scale_rows(gradient, 1 / sizes)
 
 
 def _solve_iteratively(

@@ -108,15 +108,15 @@ def pivot(
     face, anderson = _Face(part, x), Anderson()
     for _ in range(_MOST_PIVOTS):
         held = np.flatnonzero(face.low == face.high)
-        force = gradient(x)
-        pull = (force + face.slope) / scale
-        pull[held] = 0.0
-        move, rows = -(inverse @ pull.astype(inverse.dtype)).astype(float), inverse[held]
+        slope = gradient(x)
+        direction = (slope + face.slope) / scale
+        direction[held] = 0.0
+        move, rows = -(inverse @ direction.astype(inverse.dtype)).astype(float), inverse[held]
         gap = face.low[held] - x[held]
         reaction = np.linalg.solve(rows[:, held].astype(float), move[held] - gap)
         image = x + move - reaction.astype(inverse.dtype) @ rows
         image[held] = face.low[held]
-        if face.update(image, held, scale * reaction - force[held]):
+        if face.update(image, held, scale * reaction - slope[held]):
             anderson.forget()
             x = image
         elif not norm(image - x) > goal:

@@ -1,7 +1,7 @@
 """Limited-memory BFGS on the variables that no kink or bound holds.
 
 Where a Hessian is costly and changes from step to step, as in a matrix factorisation, this needs
-far fewer products than Newton jumps do. Kinks are met as in Andrew and Gao, "Scalable training of
+far fewer products than Newton steps do. Kinks are met as in Andrew and Gao, "Scalable training of
 L1-regularized log-linear models", 2007.
 """
 
@@ -27,7 +27,7 @@ _LEAST_CURVATURE = 1e-10  # of a secant, relative to the lengths of its two vect
 _MOST_FLAT_STEPS = 10  # that gain no more than rounding
 
 
-class _Visit(NamedTuple):
+class _Iterate(NamedTuple):
     x: Array
     objective: float
     gradient: Array  # of f - g
@@ -41,16 +41,18 @@ def suits_quasi_newton(problem: Decomposition) -> bool:
 def quasi_newton_iterates(stepper: ForwardBackward, x: Array) -> Generator[Iterate, None, Array]:
     """Until no step descends. Then it returns the point reached."""
     slope, smooth = stepper.concave_part(x)[1], stepper.f.value_and_gradient(x)
-    landing = stepper.advance(x, slope, stepper.first_step(x, smooth[1] - slope), smooth=smooth)
-    here, step, flat = _visit(stepper, landing.x), landing.step, 0
+    prox_iterate = stepper.advance(
+        x, slope, stepper.first_step(x, smooth[1] - slope), smooth=smooth
+    )
+    here, step, flat = _iterate_at(stepper, prox_iterate.x), prox_iterate.step, 0
     secants = Secants(step * stepper.metric, _MEMORY)
     for _ in range(_MOST_STEPS):
-        force = _least_force(stepper.h.separable, here)
-        free = (force != 0) | stepper.h.separable.free(here.x)
-        direction = -secants.times(force) * free
+        gradient = _least_gradient(stepper.h.separable, here)
+        free = (gradient != 0) | stepper.h.separable.free(here.x)
+        direction = -secants.times(gradient) * free
         residual = stepper.norm(direction) / stepper.size_of(here.x)
         yield Iterate(here.x, residual, here.objective, infeasibility=0.0)
-        if (there := _search(stepper, here, force, direction)) is None:
+        if (there := _search(stepper, here, gradient, direction)) is None:
             if not secants:
                 break
             secants.clear()
@@ -67,13 +69,13 @@ def quasi_newton_iterates(stepper: ForwardBackward, x: Array) -> Generator[Itera
     return here.x
 
 
-def _visit(stepper: ForwardBackward, x: Array) -> _Visit:
+def _iterate_at(stepper: ForwardBackward, x: Array) -> _Iterate:
     value, gradient = stepper.f.value_and_gradient(x)
     subtracted, slope = stepper.concave_part(x)
-    return _Visit(x, value + stepper.h.value(x) - subtracted, gradient - slope)
+    return _Iterate(x, value + stepper.h.value(x) - subtracted, gradient - slope)
 
 
-def _least_force(part: Separable, at: _Visit) -> Array:
+def _least_gradient(part: Separable, at: _Iterate) -> Array:
     """The shortest subgradient."""
     x, low, high = at.x, at.gradient, at.gradient
     if part.sloped:
@@ -83,18 +85,20 @@ def _least_force(part: Separable, at: _Visit) -> Array:
 
 
 def _search(
-    stepper: ForwardBackward, here: _Visit, force: Array, direction: Array
-) -> _Visit | None:
+    stepper: ForwardBackward, here: _Iterate, gradient: Array, direction: Array
+) -> _Iterate | None:
     """A lower point along the direction, which stops at each kink and bound that it meets."""
     part = stepper.h.separable
     lower, upper = part.lower, part.upper
     if part.sloped:
-        side = np.where(here.x == part.kink, -force, here.x - part.kink) * (part.left != part.right)
+        side = np.where(here.x == part.kink, -gradient, here.x - part.kink) * (
+            part.left != part.right
+        )
         lower = np.where(side > 0, np.maximum(lower, part.kink), lower)
         upper = np.where(side < 0, np.minimum(upper, part.kink), upper)
-    for trial in range(_TRIALS if force @ direction < 0 else 0):
+    for trial in range(_TRIALS if gradient @ direction < 0 else 0):
         x = np.minimum(np.maximum(here.x + direction / _SHORTENING**trial, lower), upper)
-        there, promised = _visit(stepper, x), min(force @ (x - here.x), 0.0)
+        there, promised = _iterate_at(stepper, x), min(gradient @ (x - here.x), 0.0)
         bar = here.objective + _SUFFICIENT_DECREASE * promised + _NOISE * abs(here.objective)
         if there.objective <= bar and np.isfinite(there.gradient).all():
             return there

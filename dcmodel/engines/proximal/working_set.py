@@ -109,15 +109,15 @@ class WorkingSets:
     def iterates(self, x: Array) -> Generator[Iterate, None, Array]:
         """One iterate for each working set. It returns the point at which they stop paying."""
         problem, whole = self._problem, self._whole
-        objective, gradient, force = self._evaluate(x)
-        factor = self._first_factor(x, force)
-        probe = self._step or problem.length / max(largest(force * whole.root), TINY)
+        objective, gradient, slope = self._evaluate(x)
+        factor = self._first_factor(x, slope)
+        probe = self._step or problem.length / max(largest(slope * whole.root), TINY)
         idle = repeats = 0
         while idle < _PATIENCE:
             h = problem.h.scaled(factor) if factor > 1 else problem.h
-            wanted, settled = self._choose(h, x, force, probe)
+            wanted, settled = self._choose(h, x, slope, probe)
             if settled and factor == 1:  # those that nearly move would each cost another round
-                wanted |= self._choose(h.scaled(_NEARLY), x, force, probe)[0]
+                wanted |= self._choose(h.scaled(_NEARLY), x, slope, probe)[0]
             if not self._pays(wanted):
                 break
             new = x.copy()
@@ -131,9 +131,9 @@ class WorkingSets:
                 self._gram = None  # single precision cannot resolve this model
                 continue
             idle = idle + 1 if factor == 1 and whole.norm(new - x) <= _STILL * whole.norm(x) else 0
-            x, (objective, gradient, force), probe = new, reached, self._step or probe
+            x, (objective, gradient, slope), probe = new, reached, self._step or probe
             step = probe * whole.metric
-            residual = whole.norm(x - problem.h.prox(x - step * force, step)) / whole.size_of(x)
+            residual = whole.norm(x - problem.h.prox(x - step * slope, step)) / whole.size_of(x)
             yield Iterate(x, residual, objective, infeasibility=0.0)
             repeats = repeats + 1 if self._is_crowded(h, x) and repeats < _MOST_REPEATS else 0
             if not repeats:
@@ -150,19 +150,22 @@ class WorkingSets:
         subtracted, slope = self._whole.concave_part(x)
         return value + self._problem.h.value(x) - subtracted, gradient, gradient - slope
 
-    def _first_factor(self, x: Array, force: Array) -> float:
+    def _first_factor(self, x: Array, gradient: Array) -> float:
         """From a start with every kink active, h begins heavy enough to let few variables move."""
         sloped = self._slopes > 0
         if not sloped.any() or moving(self._problem.h, x)[sloped].any():
             return 1.0
-        factor = _CONTINUATION * largest(force[sloped] / self._slopes[sloped])
+        factor = _CONTINUATION * largest(gradient[sloped] / self._slopes[sloped])
         return min(factor, _MOST_FACTOR) if factor > _LEAST_FACTOR else 1.0
 
-    def _choose(self, h: JointProx, x: Array, force: Array, probe: float) -> tuple[Array, bool]:
+    def _choose(self, h: JointProx, x: Array, gradient: Array, probe: float) -> tuple[Array, bool]:
         """The moving variables with the held ones that are pushed hardest, and whether so few
         were added that the set is probably the last."""
         step = probe * self._whole.metric
-        wanted, urge = moving(h, x), np.abs(x - h.prox(x - step * force, step)) / self._whole.root
+        wanted, urge = (
+            moving(h, x),
+            np.abs(x - h.prox(x - step * gradient, step)) / self._whole.root,
+        )
         count = int(wanted.sum())
         urge[wanted] = 0.0
         for block in groups(h):
@@ -194,25 +197,29 @@ class WorkingSets:
         stepper, x = part.stepper, part.start
         if rough or not settled:
             share, steps = (_STAGE_SHARE, _STAGE_STEPS) if rough else (_ROUND_SHARE, _ROUND_STEPS)
-            return self._descend(stepper, x, share, steps, jumps=False)
+            return self._descend(stepper, x, share, steps, newton_steps=False)
         if x.size <= _QUICKLY_INVERTED and (pivoted := self._pivot(stepper, x)) is not None:
             return pivoted
         if not self._slow:
-            x = self._descend(stepper, x, 0.0, _ROUND_STEPS, jumps=False)
+            x = self._descend(stepper, x, 0.0, _ROUND_STEPS, newton_steps=False)
         if self._slow and (pivoted := self._pivot(stepper, x)) is not None:
             return pivoted
         return (
-            self._descend(stepper, x, _FINAL_SHARE, _FINAL_STEPS, jumps=True) if self._slow else x
+            self._descend(stepper, x, _FINAL_SHARE, _FINAL_STEPS, newton_steps=True)
+            if self._slow
+            else x
         )
 
     def _descend(
-        self, stepper: ForwardBackward, x: Array, share: float, steps: int, jumps: bool
+        self, stepper: ForwardBackward, x: Array, share: float, steps: int, newton_steps: bool
     ) -> Array:
         """Descend until the residual has fallen to a share of its first value."""
         goal = None
-        for landing, residual in itertools.islice(descend(stepper, x, self._step, jumps), steps):
+        for prox_iterate, residual in itertools.islice(
+            descend(stepper, x, self._step, newton_steps), steps
+        ):
             self._settings.deadline.check()
-            x, self._step = landing.x, landing.step
+            x, self._step = prox_iterate.x, prox_iterate.step
             goal = goal or max(max(share, _LEAST_SHARE) * residual, self._accuracy)
             if residual <= goal:
                 return x

@@ -12,10 +12,10 @@ from dcmodel.linalg.arrays import Array, norm
 from dcmodel.linalg.kkt import TRACKING, Solver
 
 _RELAXATION = 1.7
-_LEAST_DAMPING = 1e-7  # relative to the stiffness; it keeps the matrix regular
+_LEAST_DAMPING = 1e-7  # relative to the curvature; it keeps the matrix regular
 _FIRST_REVIEW, _REVIEW_GROWTH = 10, 1.3  # steps before the penalties are looked at again
 _MOST_CHANGE, _LEAST_CHANGE = 30.0, 1.7  # of a penalty, in one review
-_BLIND_CHANGE = 3.0  # if only the force moved, or only the copy
+_BLIND_CHANGE = 3.0  # if only the multiplier moved, or only the copy
 _MOST_GROWTH = 2.0  # of a step, beyond which earlier ones are no guide
 _TRUST = 0.9  # the power of the measured ratio that is applied
 
@@ -59,17 +59,17 @@ class ADMM:
             self._anderson.forget()
             self._roots = np.concatenate([np.zeros(0), *(c.step for c in state.copies)]) ** -0.5
             parts = [part for copy in state.copies for part in copy.parts(copy.rho)]
-            damping = state.damping + _LEAST_DAMPING * state.stiffness(equalities=False)
+            damping = state.damping + _LEAST_DAMPING * state.curvature(equalities=False)
             self._solve, self._version = (
                 state.system.solver(damping, parts, TRACKING),
                 state.version,
             )
         move, mixes = state.x - state.sweep.x, state.is_costly
         for _ in range(steps if state.copies else 1):
-            force = -state.sweep.slope
+            gradient = -state.sweep.slope
             for copy in state.copies:
-                copy.push(copy.rho * (copy.z - copy.centre) - copy.y, force)
-            move = self._solve(force, move)
+                copy.push(copy.rho * (copy.z - copy.centre) - copy.y, gradient)
+            move = self._solve(gradient, move)
             aheads = [_ahead(copy, move) for copy in state.copies]
             for copy, ahead in zip(
                 state.copies, self._mixed(aheads) if mixes else aheads, strict=True
@@ -93,7 +93,7 @@ class ADMM:
         return np.split(mixed, np.cumsum([ahead.size for ahead in aheads[:-1]]))
 
     def _review_penalties(self) -> None:
-        """Give each piece the penalty under which its force and its copy have moved alike."""
+        """Give each piece the penalty under which its multiplier and its copy have moved alike."""
         state, changed = self._state, False
         for copy, (z, y) in zip(state.copies, self._marks, strict=True):
             rho, root = copy.rho.copy(), np.sqrt(copy.rho)

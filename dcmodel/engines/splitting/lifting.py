@@ -138,9 +138,9 @@ class Lifting:
         return found if complete and not curved_sets and not found.empty else None
 
     def multipliers(
-        self, sweep: Sweep, direct: Multipliers | None, lifted: Multipliers | None, forces: Array
+        self, sweep: Sweep, direct: Multipliers | None, lifted: Multipliers | None, gradients: Array
     ) -> Multipliers:
-        """The model's, from those of h, those of the lifted prox, and the forces on u."""
+        """The model's, from those of h, those of the lifted prox, and the multipliers on u."""
         model, rows = self._problem.model, self._problem.equalities
         inequality = (
             np.zeros(model.inequalities.size) if direct is None else direct.inequality.copy()
@@ -172,12 +172,12 @@ class Lifting:
                     else np.zeros((node.rows, node.width))
                 )
                 subgradients[index] = _mean(own, uses.get(index, []))
-        return Multipliers(inequality, rows.spread(forces[self.equalities]), subgradients)
+        return Multipliers(inequality, rows.spread(gradients[self.equalities]), subgradients)
 
 
 def _mean(unused: Array, uses: list[tuple[Array | slice, Array, Array]]) -> Array:
-    forces, totals = np.zeros(unused.shape), np.zeros((len(unused), 1))
+    gradients, totals = np.zeros(unused.shape), np.zeros((len(unused), 1))
     for rows, weights, slopes in uses:
-        forces[rows] += weights[:, None] * slopes
+        gradients[rows] += weights[:, None] * slopes
         totals[rows, 0] += weights
-    return np.where(totals > 0, forces / totals, unused)
+    return np.where(totals > 0, gradients / totals, unused)

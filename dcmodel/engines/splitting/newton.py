@@ -21,8 +21,10 @@ _FIRST_BOOST, _MOST_BOOST = 5.0, 1e5  # penalties, as multiples of ADMM's
 # (most Newton steps in a round, the growth of the penalties after it)
 _GROWTH = ((2, 10.0), (5, 4.0), (10, 2.0))
 _MOST_STEPS, _RETREAT = 15, 3.0  # in one round, and the cut in the penalties if that is too few
-_INEXACTNESS = 0.02  # the decrease that a round may leave, relative to its change in the forces
-_DAMPING, _LEAST_DAMPING = 1e-4, 1e-12  # relative to the stiffness, before and after the boost
+_INEXACTNESS = (
+    0.02  # the decrease that a round may leave, relative to its change in the multipliers
+)
+_DAMPING, _LEAST_DAMPING = 1e-4, 1e-12  # relative to the curvature, before and after the boost
 _EXACT = 1e-9  # the share of its slope that a step within one quadratic piece leaves
 _SEARCH_STEPS, _FLAT = 12, 0.1  # the share of its slope that a line search may leave
 
@@ -43,10 +45,10 @@ class Newton:
         return max(self.steps, self._rounds)
 
     def advance(self, negligible: float) -> None:
-        """One round: minimise the augmented Lagrangian in x, and update the forces."""
+        """One round: minimise the augmented Lagrangian in x, and update the multipliers."""
         state, boost = self._state, self.boost
         share = max(_DAMPING / boost, _LEAST_DAMPING * boost)
-        self._damping = state.damping + share * state.stiffness(equalities=False)
+        self._damping = state.damping + share * state.curvature(equalities=False)
         self._steps = [copy.step / boost for copy in state.copies]
         move = state.x - state.sweep.x
         smooth = state.sweep.slope + state.system.times(move) + self._damping * move
@@ -57,27 +59,29 @@ class Newton:
         first, self._rounds = self.steps, self._rounds + 1
         for _ in range(_MOST_STEPS):
             self._deadline.check()
-            solve, forces = self._linearised(shifted)
+            solve, gradients = self._linearised(shifted)
             gradient, change = smooth.copy(), 0.0
-            for copy, force, step in zip(state.copies, forces, self._steps, strict=True):
-                copy.push(force, gradient)
-                change += float((force - copy.y) ** 2 @ step)
+            for copy, total_gradient, step in zip(
+                state.copies, gradients, self._steps, strict=True
+            ):
+                copy.push(total_gradient, gradient)
+                change += float((total_gradient - copy.y) ** 2 @ step)
             direction = solve(-gradient, np.zeros(move.size))
             if not (slope := float(gradient @ direction)) < 0:
                 break
-            bent = state.system.times(direction) + self._damping * direction
+            product = state.system.times(direction) + self._damping * direction
             moves = [copy.moves(direction) for copy in state.copies]
             length, left = _search(
-                self._slopes(float(smooth @ direction), float(bent @ direction), shifted, moves),
+                self._slopes(float(smooth @ direction), float(product @ direction), shifted, moves),
                 slope,
             )
-            move, smooth = move + length * direction, smooth + length * bent
+            move, smooth = move + length * direction, smooth + length * product
             shifted = [u + length * du for u, du in zip(shifted, moves, strict=True)]
             self.steps += 1
             close = abs(left) <= -_EXACT * slope or -slope <= _INEXACTNESS * change
             if (length == 1 and close) or -slope <= negligible:
                 break
-        else:  # forces from so rough a minimum would undo what has been gained
+        else:  # multipliers from so rough a minimum would undo what has been gained
             self.boost = max(boost / _RETREAT, 1.0)
             state.x = state.sweep.x + move
             return
@@ -89,13 +93,13 @@ class Newton:
         self.boost = min(growth * boost, _MOST_BOOST)
 
     def _slopes(
-        self, first: float, bend: float, shifted: list[Array], moves: list[Array]
+        self, first: float, hessian: float, shifted: list[Array], moves: list[Array]
     ) -> Callable[[float], float]:
         """The slope along a direction, as a function of the step's length."""
         given = list(zip(self._state.copies, shifted, moves, self._steps, strict=True))
 
         def slope(length: float) -> float:
-            total = first + length * bend
+            total = first + length * hessian
             for copy, u, du, step in given:
                 ahead = u + length * du
                 total += (ahead - copy.prox.prox(ahead, step)) @ (du / step)
@@ -104,13 +108,13 @@ class Newton:
         return slope
 
     def _linearised(self, shifted: list[Array]) -> tuple[Solver, list[Array]]:
-        """A solver with the generalised Hessian, which is kept while that stays, and the forces."""
-        state, forces, weights, parts = self._state, [], [], []
+        """A solver with the generalised Hessian, kept while that stays, and the multipliers."""
+        state, gradients, weights, parts = self._state, [], [], []
         for copy, u, step in zip(state.copies, shifted, self._steps, strict=True):
             z, jacobian = copy.prox.linearised(u, step)
             if jacobian is None:
                 raise NoJacobian
-            forces.append((u - z) / step)
+            gradients.append((u - z) / step)
             weights.append((1 - jacobian.diagonal) / step)
             parts += copy.parts(weights[-1])
             if jacobian.coefficients.size:
@@ -121,7 +125,7 @@ class Newton:
             state.factor_owner, self._kept = self, None
         if self._kept is None or self._kept[0] != key or not _same(self._kept[1], weights):
             self._kept = key, weights, state.system.solver(self._damping, parts, ROUGH)
-        return self._kept[2], forces
+        return self._kept[2], gradients
 
 
 def _same(first: list[Array], second: list[Array]) -> bool:

@@ -14,7 +14,7 @@ from dcmodel.model.sizes import Sizes
 from dcmodel.model.violation import row_sizes, violations
 from dcmodel.settings import Iterate
 
-_WEAK = 1e-5  # the share of the scale at which a force left over is measured
+_WEAK = 1e-5  # the share of the scale at which a gradient left over is measured
 _NEAR = 1e4  # times `tol`: the violation from which on the rows' sizes are kept
 _LEAST_HELP = 10.0  # the factor that moving the squares' tangents must gain, to be tried again
 
@@ -40,8 +40,8 @@ class Report:
         point = state.sweep.point if known else model.graph.at(x)
         self.scale = scale = dot(np.abs(model.weights), np.abs(point.z)) or 1.0
         gap = sum(dot(np.abs(copy.y), np.abs(copy.centre - copy.z)) for copy in state.copies)
-        gap += state.lag.error(point)
-        cost, tangents = self._cost_of_force(point, scale, gap <= self._tol * scale)
+        gap += state.conjugate.error(point)
+        cost, tangents = self._cost_of_gradient(point, scale, gap <= self._tol * scale)
         multipliers = state.multipliers()
         multipliers.subgradients.update(tangents)
         return Iterate(
@@ -54,25 +54,25 @@ class Report:
             passes=passes,
         )
 
-    def _cost_of_force(
+    def _cost_of_gradient(
         self, point: Point, scale: float, decides: bool
     ) -> tuple[float, dict[int, Array]]:
-        """What the force left on x may gain. Squares can bear it, with tangents from nearby."""
-        state, problem, force = self._state, self._state.problem, self._state.unbalanced()
-        pull = _WEAK * scale / (problem.n * (problem.size_of(point.x) * problem.units) ** 2)
-        cost = dot(force, force / (pull + state.system.own_diagonal)) / 2
+        """What the gradient left on x may gain. Squares can bear it, with tangents from nearby."""
+        state, problem, gradient = self._state, self._state.problem, self._state.unbalanced()
+        slope = _WEAK * scale / (problem.n * (problem.size_of(point.x) * problem.units) ** 2)
+        cost = dot(gradient, gradient / (slope + state.system.own_diagonal)) / 2
         if not (decides and self._squares_help and cost > self._tol * scale):
             return cost, {}
         for part in self._squares.values():  # the certificate takes them at its own point
-            part.times(point.x - state.sweep.x, force)
-        move = iterative_solver(pull, list(self._squares.values()), ROUGH)(-force, 0 * force)
+            part.times(point.x - state.sweep.x, gradient)
+        move = iterative_solver(slope, list(self._squares.values()), ROUGH)(-gradient, 0 * gradient)
         eased, tangents = 0.0, {}
         for index, part in self._squares.items():
-            part.times(move, force)
+            part.times(move, gradient)
             shifts = part.operator.linear.dot(move)
             eased += dot(part.weights, shifts**2) / 2
             tangents[index] = 2 * (point.args[index] + shifts[:, None])
-        eased += dot(force, force / (pull + state.system.own_diagonal)) / 2
+        eased += dot(gradient, gradient / (slope + state.system.own_diagonal)) / 2
         self._squares_help = _LEAST_HELP * eased < cost
         return (eased, tangents) if eased < cost else (cost, {})
 

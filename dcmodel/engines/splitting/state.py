@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dcmodel.engines.splitting.lag import Lag
+from dcmodel.engines.splitting.conjugate import ConjugateProx
 from dcmodel.engines.splitting.lifting import Lifting
 from dcmodel.engines.splitting.plan import Plan
 from dcmodel.engines.splitting.sweep import Sweep
@@ -22,11 +22,11 @@ from dcmodel.model.model import Multipliers
 from dcmodel.prox.joint import JointProx
 
 _FIRST_MOVE = 0.2  # the share of its size by which x is first expected to move
-_STIFF = 1e3  # an equality's penalty, over the stiffness of the rest
+_STIFF = 1e3  # an equality's penalty, over the curvature of the rest
 
 
 class Copy:
-    """A copy z of some affine values u, on which `prox` acts, with the force y that holds it.
+    """A copy z of some affine values u, on which `prox` acts, with the multiplier y that holds it.
 
     `rho` is each entry's penalty, and zero for one that nothing acts on.
     """
@@ -47,9 +47,9 @@ class Copy:
             return self.maps[0].linear.dot(d)
         return np.concatenate([each.linear.dot(d) for each in self.maps])
 
-    def push(self, forces: Array, out: Array) -> None:
+    def push(self, gradients: Array, out: Array) -> None:
         for entries, each in zip(self.pieces, self.maps, strict=True):
-            each.linear.add_transposed(out, forces[entries])
+            each.linear.add_transposed(out, gradients[entries])
 
     def parts(self, weights: Array) -> list[Gram]:
         return [Gram(each, weights[at]) for at, each in zip(self.pieces, self.maps, strict=True)]
@@ -61,8 +61,8 @@ class Copy:
 class State:
     def __init__(self, plan: Plan, x: Array, cold: bool) -> None:
         self._plan, self.problem, self.x = plan, plan.problem, x
-        self.lag = Lag(plan, cold)
-        self.sweep = Sweep(plan, x, None, self.lag)
+        self.conjugate = ConjugateProx(plan, cold)
+        self.sweep = Sweep(plan, x, None, self.conjugate)
         self._check()
         self.lifting = lifting = Lifting(plan, self.sweep.weights)
         self._maps: dict[int, Operator] = {}
@@ -93,11 +93,11 @@ class State:
 
     def _system(self, like: KKTSystem | None) -> KKTSystem:
         parts = []
-        for index, weights in self.sweep.bends.items():
+        for index, weights in self.sweep.curvatures.items():
             if weights.any():
                 if index not in self._maps or self._plan.nodes[index].arg.level:
                     self._maps[index] = Operator(self.sweep.tangent(index), self.x.size)
-                parts.append(Gram(self._maps[index], self.sweep.bend(index)))
+                parts.append(Gram(self._maps[index], self.sweep.hessian(index)))
         return KKTSystem(self.x.size, parts, like)
 
     def reads(self, index: int) -> bool:
@@ -111,15 +111,15 @@ class State:
     def sweep_at_x(self) -> Sweep:
         """A costly prox has left the factorisation of its own point, which then serves again."""
         x = self.answer() if self.sweep.majorises and self.is_costly else self.x
-        return Sweep(self._plan, x, self.lifting.lifted, self.lag)
+        return Sweep(self._plan, x, self.lifting.lifted, self.conjugate)
 
     def recentre(self, sweep: Sweep) -> None:
-        """Take the model at another point. The copies and their forces stay."""
+        """Take the model at another point. The copies and their multipliers stay."""
         before, self.sweep, nodes = self.sweep, sweep, self._plan.nodes
         self._check()
-        if sweep.bends.keys() != before.bends.keys() or any(
-            nodes[index].arg.level or not np.array_equal(weights, before.bends[index])
-            for index, weights in sweep.bends.items()
+        if sweep.curvatures.keys() != before.curvatures.keys() or any(
+            nodes[index].arg.level or not np.array_equal(weights, before.curvatures[index])
+            for index, weights in sweep.curvatures.items()
         ):
             self.system, self.version = self._system(self.system), self.version + 1
         if self.direct is not None:
@@ -136,7 +136,7 @@ class State:
                 outer.prox = self._outer_prox()
 
     def _first_penalties(self) -> None:
-        """Such that a typical move meets a force like the terms' own."""
+        """Such that a typical move meets a gradient like the terms' own."""
         problem, units = self.problem, self.problem.units
         move = _FIRST_MOVE * problem.extent(self.x)
         slopes = [copy.prox.slope_sizes() for copy in self.copies]
@@ -144,21 +144,21 @@ class State:
         for copy, sizes in zip(self.copies, slopes, strict=True):
             for part in copy.parts(sizes**2):
                 part.add_diagonal(squares)
-        stiffness = rms(np.sqrt(squares) * units) / move + float(
+        curvature = rms(np.sqrt(squares) * units) / move + float(
             np.mean(self.system.diagonal * units**2)
         )
-        self.least_stiffness = (stiffness or 1.0) / units**2
+        self.least_curvature = (curvature or 1.0) / units**2
         for copy, sizes in zip(self.copies, slopes, strict=True):
             lengths = np.sqrt(np.concatenate([m.linear.row_squares(units**2) for m in copy.maps]))
             lengths[lengths == 0] = lengths.max() or 1.0
-            rho = np.where(sizes > 0, sizes / (move * lengths), (stiffness or 1.0) / lengths**2)
+            rho = np.where(sizes > 0, sizes / (move * lengths), (curvature or 1.0) / lengths**2)
             if copy is self.direct:
                 h = copy.prox
                 rho *= (sizes > 0) | h.coupled | (h.lower > -np.inf) | (h.upper < np.inf)
             copy.set_penalties(rho)
         self.stiffen_equalities()
 
-    def stiffness(self, equalities: bool = True) -> Array:
+    def curvature(self, equalities: bool = True) -> Array:
         """About the diagonal of the matrix that ADMM solves with."""
         diagonal = self.system.diagonal + self.damping
         for copy in self.copies:
@@ -167,16 +167,16 @@ class State:
                 rho[self.lifting.equalities] = 0.0
             for part in copy.parts(rho):
                 part.add_diagonal(diagonal)
-        return np.where(diagonal > 0, diagonal, self.least_stiffness)
+        return np.where(diagonal > 0, diagonal, self.least_curvature)
 
     def stiffen_equalities(self) -> None:
         """Their copy cannot move, so they can all but hold in every linear solve."""
         outer, entries = self.outer, self.lifting.equalities
         if outer is not None and entries.stop > entries.start:
-            rho, give = outer.rho.copy(), 1 / self.stiffness(equalities=False)
+            rho, give = outer.rho.copy(), 1 / self.curvature(equalities=False)
             rho[entries] = _STIFF / outer.maps[-1].linear.row_squares(give)
             outer.set_penalties(rho)
-        self.lag.measure(self.stiffness)
+        self.conjugate.measure(self.curvature)
         self.version += 1
 
     def lifted_change(self, move: Array) -> float:
@@ -191,11 +191,11 @@ class State:
         return total
 
     def unbalanced(self) -> Array:
-        """The force left on x, once the model has been taken there."""
-        force = self.sweep.slope.copy()
+        """The gradient left on x, once the model has been taken there."""
+        gradient = self.sweep.slope.copy()
         for copy in self.copies:
-            copy.push(copy.y, force)
-        return force
+            copy.push(copy.y, gradient)
+        return gradient
 
     def answer(self) -> Array:
         """x, on the kinks and in the sets of h."""
@@ -205,5 +205,5 @@ class State:
 
     def multipliers(self) -> Multipliers:
         direct, outer = (copy.multipliers() if copy else None for copy in (self.direct, self.outer))
-        forces = np.zeros(0) if self.outer is None else self.outer.y
-        return self.lifting.multipliers(self.sweep, direct, outer, forces)
+        gradients = np.zeros(0) if self.outer is None else self.outer.y
+        return self.lifting.multipliers(self.sweep, direct, outer, gradients)

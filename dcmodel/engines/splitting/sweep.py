@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.engines.splitting.lag import Lag
+from dcmodel.engines.splitting.conjugate import ConjugateProx
 from dcmodel.engines.splitting.plan import Plan, Role
 from dcmodel.kernels.multivariate import QuadraticForm
 from dcmodel.linalg.arrays import Array, Sparse
@@ -23,17 +23,25 @@ class Sweep:
     A linearised atom passes its weight to the atoms inside it, and those that are convex are kept
     with that weight. Inside an atom that is kept, everything is linearised.
 
-    `lifted` masks the entries of z that have variables; None lets any have them. `bends` holds, by
-    node, the weights of its argument's squares. `majorises` says that the model is nowhere below
+    `lifted` masks the entries of z that have variables; None lets any have them. `curvatures`
+    holds, by node, the weights of its argument's squares.
+
+    `majorises` says that the model is nowhere below
     the objective.
     """
 
-    def __init__(self, plan: Plan, x: Array, lifted: Array | None, lag: Lag | None = None) -> None:
+    def __init__(
+        self, plan: Plan, x: Array, lifted: Array | None, conjugate: ConjugateProx | None = None
+    ) -> None:
         self._plan, self.x, graph = plan, x, plan.problem.model.graph
         self.point = graph.partly_at(x, plan.swept)
-        if lag is not None:
-            self.point = lag.applied(self.point)
-        self.weights, self.bends, self.majorises = np.zeros(graph.size), dict[int, Array](), True
+        if conjugate is not None:
+            self.point = conjugate.applied(self.point)
+        self.weights, self.curvatures, self.majorises = (
+            np.zeros(graph.size),
+            dict[int, Array](),
+            True,
+        )
         self.left_out = 0  # rows that would be lifted, if the variables were chosen now
         passed, flat = plan.weights.copy(), np.zeros(graph.size)
         for index, node in reversed(list(enumerate(plan.nodes))):
@@ -52,14 +60,14 @@ class Sweep:
                 continue
             hidden = flat[node.outputs]
             if role is Role.QUADRATIC:
-                self.bends[index] = 2 * kept
+                self.curvatures[index] = 2 * kept
                 if node.arg.level:
                     own, hidden, self.majorises = own - kept, hidden + kept, False
             elif (rising := np.maximum(own, 0.0) if node.kernel.convex else np.abs(own)).any():
                 if node.arg.level or math.isinf(node.kernel.lipschitz):
                     self.majorises = False
                 else:
-                    self.bends[index] = node.kernel.lipschitz * rising
+                    self.curvatures[index] = node.kernel.lipschitz * rising
             for weights, target in ((own, passed), (hidden, flat)):
                 if weights.any():
                     self.point.pull_back(index, weights, target)
@@ -78,9 +86,9 @@ class Sweep:
             return form.linear
         return Block(Matrix(self._jacobian.of(form)), np.arange(self.x.size))
 
-    def bend(self, index: int) -> Sparse:
+    def hessian(self, index: int) -> Sparse:
         """The model's curvature in a node's argument: a vector for a diagonal, or a matrix."""
-        node, weights = self._plan.nodes[index], self.bends[index]
+        node, weights = self._plan.nodes[index], self.curvatures[index]
         if isinstance(node.kernel, QuadraticForm) and node.kernel.convex:
             return node.kernel.repeated(weights)
         return weights if node.width == 1 else np.repeat(weights, node.width)

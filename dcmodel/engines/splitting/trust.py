@@ -29,7 +29,7 @@ class Trust:
         squares, weight = max(norm(move / units) ** 2, TINY), self._weight
         allowed = max(weight * squares / 2, -modelled / 2, _NOISE * abs(value))
         if not error <= allowed:
-            usual = float(np.mean(state.least_stiffness * units**2))
+            usual = float(np.mean(state.least_curvature * units**2))
             weight = max(_TIGHTENING * weight, error / squares if math.isfinite(error) else usual)
         elif error < _WELL_WITHIN * allowed:
             weight /= _LOOSENING

@@ -1,4 +1,4 @@
-"""Sharing the pull of a proximal step among the terms and constraints that resist it."""
+"""The multipliers and subgradients that a proximal step implies, by term and constraint."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from dcmodel.model.model import Multipliers
 from dcmodel.prox.separable import Separable
 
 
-class Forces:
+class MultiplierSplit:
     """The multipliers of x = prox(v, step), filled in by each part of a joint prox.
 
     `inner` is the point after the separable part alone, and `left` and `right` are the slopes
@@ -46,9 +46,9 @@ class Forces:
     def settle_kinks(self, entries: Array) -> Array:
         """Choose slopes for the kinks among z's masked entries. Returns what the box bears."""
         part, inner = self._separable, self.inner
-        pull = (self.v - inner) / self.step
+        gradient = (self.v - inner) / self.step
         gap = self.right - self.left
-        inside = np.divide(pull - self.left, gap, out=np.full(gap.size, 0.5), where=gap > 0)
+        inside = np.divide(gradient - self.left, gap, out=np.full(gap.size, 0.5), where=gap > 0)
         share = np.where(inner == part.kink, np.clip(inside, 0.0, 1.0), inner > part.kink)
         for index, node in enumerate(self._graph.nodes):
             rows = np.flatnonzero(entries[node.outputs])
@@ -59,5 +59,5 @@ class Forces:
                 shares = share[pick.cols[rows]]
                 shares = np.where(pick.scale[rows] > 0, shares, 1 - shares)
                 self.choose(index, rows, (low + (high - low) * shares)[:, None])
-        rest = pull - self.left - share * gap
+        rest = gradient - self.left - share * gap
         return rest * np.where(rest > 0, inner >= part.upper, inner <= part.lower)

@@ -19,14 +19,14 @@ from dcmodel.model.graph import Node, Point
 _COLD_MODELS = 8
 
 
-def _lags(node: Node, weights: Array) -> bool:
+def _takes_a_prox(node: Node, weights: Array) -> bool:
     kernel = node.kernel
     cheap = isinstance(kernel, Kink) or (kernel.has_prox and not kernel.work(node.width))
     subtracted = (weights < 0).any() and not (weights > 0).any()
     return bool(cheap and subtracted and kernel.degree == 1 and not node.arg.level)
 
 
-class Lag:
+class ConjugateProx:
     """From a `cold` start the first models leave the kinks out, since its slopes mean nothing."""
 
     def __init__(self, plan: Plan, cold: bool) -> None:
@@ -34,15 +34,15 @@ class Lag:
         self._nodes = {
             index: node
             for index, node in enumerate(plan.nodes)
-            if _lags(node, plan.weights[node.outputs]) and not plan.read[node.outputs].any()
+            if _takes_a_prox(node, plan.weights[node.outputs]) and not plan.read[node.outputs].any()
         }
         self._slopes: dict[int, Array] = {}
         self._widths: dict[int, Array] = {}
 
-    def measure(self, stiffness: Callable[[], Array]) -> None:
-        """Each kink is as wide as the move that its own force would cause."""
+    def measure(self, curvature: Callable[[], Array]) -> None:
+        """Each kink is as wide as the move that its own gradient would cause."""
         for index, node in self._nodes.items():
-            gives = node.arg.linear.row_squares(1 / stiffness()).reshape(-1, node.width)
+            gives = node.arg.linear.row_squares(1 / curvature()).reshape(-1, node.width)
             widths = -self._plan.weights[node.outputs] * gives.max(axis=1)
             self._widths[index] = np.maximum(widths, TINY)[:, None]
 

@@ -1,4 +1,4 @@
-"""Which way the objective and the constraints press on each entry of z."""
+"""Monotonicity propagation: which way the objective and the rows move with each entry of z."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from dcmodel.model.graph import Node
 from dcmodel.model.model import Model
 
 
-def pressures(model: Model) -> tuple[Array, Array]:
+def monotonicities(model: Model) -> tuple[Array, Array]:
     """Masks of the entries of z whose rise may cost something, and may gain something."""
     costs, gains = model.weights > 0, model.weights < 0
 
