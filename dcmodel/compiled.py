@@ -28,6 +28,7 @@ from dcmodel.errors import DCError, OutOfTime, ProvedInfeasible
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.limits import check_weight
 from dcmodel.linalg.arrays import Array, largest
+from dcmodel.linalg.tolerances import SUM_ERROR
 from dcmodel.reporting.analysis import Analysis, described, obstacle_text
 from dcmodel.reporting.progress import IterationLog, ProgressBar
 from dcmodel.reporting.result import Result, State, history_of
@@ -45,7 +46,7 @@ from dcmodel.solving.task import Task
 from dcmodel.subproblems.proofs import proved_infeasible
 from dcmodel.translation.translator import Translation
 
-_ROUNDING, _FEASIBLE = 1e-14, 1e-3  # a point that is further out has no gap
+_FEASIBLE = 1e-3  # a point that is further out has no gap
 _REORDERED = 1e-6  # what adding in another order may change a value by
 _WITHOUT_A_POINT = (status.INFEASIBLE, *status.UNBOUNDED_STATUSES)
 
@@ -312,4 +313,4 @@ class Compiled:
 
 def _same_point(a: Array, b: Array) -> bool:
     """Equal, but for the rounding of a trip through the variables."""
-    return a.size == b.size and bool((np.abs(a - b) <= _ROUNDING * np.abs(a)).all())
+    return a.size == b.size and bool((np.abs(a - b) <= SUM_ERROR * np.abs(a)).all())

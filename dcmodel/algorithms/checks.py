@@ -7,10 +7,10 @@ import warnings
 
 from dcmodel.algorithms.base import Algorithm
 from dcmodel.errors import DCError, is_number
+from dcmodel.linalg.tolerances import SOLVE_ERROR
 
 # A bound that may be attained is passed by this share before a warning, since L is an estimate.
 LEEWAY = 1e-6
-_ROUNDING = 1e-12  # a value within this share of a strict bound is on it
 
 
 def require_positive(method: Algorithm, *fields: str) -> None:
@@ -44,7 +44,7 @@ def expect_below(
     closed: bool = False,
 ) -> None:
     """Warn if a parameter is outside the range that the method's theorem needs."""
-    if value > bound * (1 + LEEWAY if closed else 1 - _ROUNDING):
+    if value > bound * (1 + LEEWAY if closed else 1 - SOLVE_ERROR):
         limit = f"{formula} = {bound:.6g}" if formula else f"{bound:.6g}"
         sign = "<=" if closed else "<"
         warn(method, f"{field} = {value:.6g} is outside the range 0 < {field} {sign} {limit}")

@@ -21,9 +21,9 @@ from dcmodel.decomposition.parts import Decomposition
 from dcmodel.engines.lbfgs import lbfgs
 from dcmodel.errors import DCError
 from dcmodel.linalg.arrays import Array, Step
+from dcmodel.linalg.tolerances import SOLVE_ERROR
 from dcmodel.settings import Iterate, Settings
 
-_ROUNDING = 1e-12  # the relative difference between steps that count as equal
 _STEP_SHARE = 0.5  # of 1 / m, which mu must stay below
 _LEAST_ROOM = 1e-3  # keeps 1 - mu m positive for a mu outside its range
 
@@ -99,7 +99,7 @@ class GD(Algorithm):
         m = weak_convexity(problem, x) if self.weak_convexity is None else self.weak_convexity
         if self.mu is not None:
             mu = self._per_entry("mu", x.size)
-            if not np.allclose(envelope.uniform(mu), mu, rtol=_ROUNDING, atol=0):
+            if not np.allclose(envelope.uniform(mu), mu, rtol=SOLVE_ERROR, atol=0):
                 raise DCError(
                     "GD: mu must be equal across the entries that one norm or set couples."
                 )

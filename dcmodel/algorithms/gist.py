@@ -16,6 +16,7 @@ from dcmodel.algorithms.steps import relative, smoothness
 from dcmodel.decomposition.parts import Decomposition, Obstacle
 from dcmodel.errors import DCError, Failure, StepFailed
 from dcmodel.linalg.arrays import EPSILON, Array
+from dcmodel.linalg.tolerances import SOLVE_ERROR
 from dcmodel.model.graph import Function
 from dcmodel.model.violation import infeasibility
 from dcmodel.prox.nonconvex import find_penalty, on_variables
@@ -23,7 +24,6 @@ from dcmodel.settings import Iterate, Settings
 
 _DECREASE, _LOWEST, _HIGHEST = 1e-4, 1e-8, 1e8
 _MODERATE = 1e-3, 1e6  # the curvatures that the paper's constants suit
-_ROUNDING = 1e-12
 _NOISE = 10 * EPSILON  # the relative rounding error of the objective
 _STEEPEST = 100.0  # the curvature along a step, as a multiple of the one assumed
 _HOPELESS_LIPSCHITZ = 1e100
@@ -78,7 +78,7 @@ class GIST(Algorithm):
         penalty = Function(model.graph, model.weights * inside)
         value, gradient = smooth.value_and_gradient(x)
         # A start outside the constraints has no finite objective to compare with.
-        outside = model.constraints and infeasibility(model, model.graph.at(x)) > _ROUNDING
+        outside = model.constraints and infeasibility(model, model.graph.at(x)) > SOLVE_ERROR
         first = math.inf if outside else value + penalty(x)
         recent, unit = deque([first], maxlen=int(self.memory) + 1), smoothness(problem, x)
         unit = 1.0 if _MODERATE[0] <= unit <= _MODERATE[1] else unit

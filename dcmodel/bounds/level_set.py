@@ -17,7 +17,7 @@ from dcmodel.model.propagation import implied_ranges
 from dcmodel.prox.quadratic import Quadratic
 
 _RADII = 2.0 ** np.arange(-10, 68)  # up to what SCIP calls infinite
-_MOST_VARIABLES, _ROUNDING = 1000, 1e-10
+_MOST_VARIABLES, _EIGENVALUE_ERROR = 1000, 1e-10
 
 
 def ranges_below(model: Model, cutoff: float) -> Interval:
@@ -71,7 +71,7 @@ def _growing_terms(
     part = Quadratic(Function(model.graph, model.weights * quadratic))
     hessian, held = dense(part.hessian()), np.where(is_open, 0.0, np.fmax(-z[0], z[1])[: model.n])
     values = np.linalg.eigvalsh(hessian[np.ix_(is_open, is_open)])
-    curvature = values[0] - _ROUNDING * np.abs(values).max()
+    curvature = values[0] - _EIGENVALUE_ERROR * np.abs(values).max()
     slope = np.linalg.norm((np.abs(part.linear) + np.abs(hessian) @ held)[is_open])
     constant = Function(model.graph, model.weights * quadratic)(0 * held)
     constant -= np.abs(part.linear) @ held + held @ np.abs(hessian) @ held / 2

@@ -44,7 +44,7 @@ _POLISH_SHARE, _MOST_POLISH, _GRACE = 0.05, 2.0, 0.3  # of the time that is left
 _FEASIBILITY = (1e-6, 1e-9)  # SCIP's tolerances; the finer if the first leaves a gap
 _HEADROOM = 1e-4  # above the known value, relative to it, for the level set
 _POLISH_STEPS, _SAME = 500, 0.1  # values that differ by this share of the gap count as equal
-_ROUNDING = 1e-5  # the share of the value by which a bound may pass it
+_BOUND_EXCESS = 1e-5  # the share of the value by which a bound may pass it
 _PROVED = "The value is proved to be within the gap of the global optimum."
 
 
@@ -158,7 +158,7 @@ class Proof:
         bound = math.inf if verdict.ending is Ending.INFEASIBLE else verdict.bound
         if verdict.x is not None and not gap_between(value, bound, self._unit) <= _SAME * self._gap:
             self._polish(verdict.x[: self._problem.n])
-        if bound > self._value + _ROUNDING * self._size(self._value):
+        if bound > self._value + _BOUND_EXCESS * self._size(self._value):
             self._notes.append(Note(Event.BOUND_BEATEN))
             self._bound = -math.inf
             return Ending.FAILED

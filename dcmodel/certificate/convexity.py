@@ -7,12 +7,12 @@ import numpy as np
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.linalg.arrays import dense
 from dcmodel.linalg.factors import is_positive_definite
+from dcmodel.linalg.tolerances import SUM_ERROR
 from dcmodel.model.graph import Function
 from dcmodel.prox.quadratic import Quadratic
 
 _MOST_VARIABLES_IN_A_PROOF = 2000
 _DEPENDENT = 1e-10  # a singular value of the equalities, relative to the largest
-_ROUNDING = 1e-14  # of the scaled Hessian, per variable
 
 
 def critical_points_are_global(problem: Decomposition) -> bool:
@@ -41,4 +41,4 @@ def critical_points_are_global(problem: Decomposition) -> bool:
         normals = vectors[values > _DEPENDENT * values[0]]
         hessian = hessian - normals.T @ (normals @ hessian)
         hessian = hessian - (hessian @ normals.T) @ normals
-    return is_positive_definite(hessian + _ROUNDING * n * np.eye(n))
+    return is_positive_definite(hessian + SUM_ERROR * n * np.eye(n))

@@ -7,6 +7,7 @@ import numpy as np
 from dcmodel.discrete.space import Moves, Space
 from dcmodel.discrete.trials import Trial
 from dcmodel.linalg.arrays import TINY, Array, dense, largest
+from dcmodel.linalg.tolerances import DATA_ERROR
 from dcmodel.model.box_rows import box_rows
 from dcmodel.model.graph import Point
 from dcmodel.model.jacobian import Jacobian
@@ -18,7 +19,6 @@ _MOST_FIRSTS, _PAIR_WORK = 120, 4e6  # first moves of pairs, and the work of che
 _TOUCHING, _ACTIVE = 1e-7, 1e-6  # shares of a variable's size, and of the objective's
 _FLOOR, _GIVE = 1e-7, 1e-9  # curvature that is added, and the give of a row, in scaled units
 _STEEPEST = 1e3  # scaled slopes and curvatures at the edge of a domain are cut to this
-_ROUNDING = 1e-9
 _MOST_PRODUCTS = 500_000  # entries in one batch of products with the Hessian
 
 
@@ -75,7 +75,7 @@ class Estimates:
         )
         values = self._rows(point.z)[checked]
         level, (excess, counts) = self._is_level[checked], self._limits(trial, moves)
-        slack = _ROUNDING * np.abs(tangents).max(axis=1, initial=0.0)
+        slack = DATA_ERROR * np.abs(tangents).max(axis=1, initial=0.0)
         room = np.concatenate([slack - values, (slack + values)[level], -excess])
         found = model_of.ranked(np.vstack([tangents, -tangents[level], counts]), room, count)
         return moves, [(change * sizes.objective, chosen) for change, chosen in found]

@@ -16,6 +16,7 @@ from dcmodel.engines.barrier.program import Atom
 from dcmodel.engines.barrier.treatments import Plan, plan_of
 from dcmodel.kernels.multivariate import Dot
 from dcmodel.linalg.arrays import Array, Sparse, scale_rows
+from dcmodel.linalg.tolerances import DATA_ERROR
 from dcmodel.model.forms import Form
 from dcmodel.model.model import Model, Rows
 from dcmodel.model.propagation import implied_ranges
@@ -24,7 +25,7 @@ from dcmodel.subproblems.mixed_program import MixedProgram
 _REACH = 10.0  # sizes that a variable with no bound may move, where the program is not exact
 _INSIDE = 1e-3  # how far from its bounds, as a share of its size, a variable has its planes taken
 _ELASTIC = 1e3  # the price of breaking a row that has a plane in it, over the objective's size
-_ROUNDING, _STEEPEST = 1e-9, 1e12  # of a bound that is whole, and the slope of a usable plane
+_STEEPEST = 1e12  # the slope of a usable plane
 _ROOM = 1e-3  # between an implied bound and the one that is used, as a share of the range
 _MOST_CUTS = 30  # points whose planes are kept
 
@@ -62,8 +63,8 @@ class _Rows:
         matrices, offsets, levels = zip(*self._parts, strict=True)
         level = np.repeat(levels, [offset.size for offset in offsets])
         matrix = sp.vstack([self.wide(each) for each in matrices], format="csr")
-        lower = np.where(self.whole, np.ceil(self.lower - _ROUNDING), self.lower)
-        upper = np.where(self.whole, np.floor(self.upper + _ROUNDING), self.upper)
+        lower = np.where(self.whole, np.ceil(self.lower - DATA_ERROR), self.lower)
+        upper = np.where(self.whole, np.floor(self.upper + DATA_ERROR), self.upper)
         cost = np.pad(cost, (0, lower.size - cost.size))
         ceiling = -np.concatenate(offsets)
         floor = np.where(level, ceiling, -np.inf)
@@ -223,7 +224,7 @@ class Linearisation:
         same = (lows == values[which]) & (highs == pattern.high[which])
         on = np.where(space.whole[which], within, same)
         weights[self._switches[on]] = -1.0
-        low = np.ceil(rows.lower[space.columns[binary]] - _ROUNDING)
+        low = np.ceil(rows.lower[space.columns[binary]] - DATA_ERROR)
         signs = np.where(values[binary] > low, -1.0, 1.0)
         weights[space.columns[binary]] = signs
         return weights, float(on.sum() - signs @ values[binary])

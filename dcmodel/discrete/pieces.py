@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.linalg.arrays import Array
-
-_ROUNDING = 1e-9  # relative; intervals this close together meet
+from dcmodel.linalg.tolerances import DATA_ERROR
 
 
 class Pieces(NamedTuple):
@@ -44,7 +43,7 @@ class Pieces(NamedTuple):
     def within(self, others: Pieces, bound: Array) -> Pieces:
         """The intersection, for the variables in the mask `bound`. Both lists must be tidy."""
         own = self.take(bound[self.owners])
-        slack = [_ROUNDING * np.abs(np.nan_to_num(end)) for end in (own.lows, own.highs)]
+        slack = [DATA_ERROR * np.abs(np.nan_to_num(end)) for end in (own.lows, own.highs)]
         reach = np.maximum.accumulate(_keys(others.owners, others.highs))
         first = np.searchsorted(reach, _keys(own.owners, own.lows - slack[0]))
         last = np.searchsorted(
@@ -54,7 +53,7 @@ class Pieces(NamedTuple):
         mine = own.take(np.repeat(np.arange(counts.size), counts))
         theirs = others.take(np.arange(counts.sum()) + np.repeat(last - counts.cumsum(), counts))
         low, high = np.maximum(mine.lows, theirs.lows), np.minimum(mine.highs, theirs.highs)
-        touching = (low > high) & (low - high <= _ROUNDING * np.abs(low))
+        touching = (low > high) & (low - high <= DATA_ERROR * np.abs(low))
         met = Pieces(mine.owners, low, np.where(touching, low, high))
         return Pieces.join([self.take(~bound[self.owners]), met]).tidy()
 

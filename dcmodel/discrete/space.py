@@ -13,6 +13,7 @@ from dcmodel.discrete.pieces import Pieces, disjoint_batches
 from dcmodel.discrete.spellings import Spelling
 from dcmodel.linalg.arrays import Array
 from dcmodel.linalg.maps import Pick, as_sparse
+from dcmodel.linalg.tolerances import DATA_ERROR
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.choices import Choice, Few, Levels, LowRank, Whole
 from dcmodel.model.edits import widened
@@ -20,7 +21,6 @@ from dcmodel.model.forms import Form
 from dcmodel.model.model import Rows
 
 _NO_ROWS = Form.constant(np.zeros(0))
-_ROUNDING = 1e-9  # of a bound or a level that must be whole
 
 
 class Pattern(NamedTuple):
@@ -159,8 +159,8 @@ class Space:
         bits, counts = (np.bincount(owners, each, self.size) for each in (is_bit, None))
         binary = (bits == 2) & (counts == 2) & ~in_a_limit
         self.whole |= binary
-        lows = np.where(self.whole[owners], np.ceil(lows - _ROUNDING), lows)
-        highs = np.where(self.whole[owners], np.floor(highs + _ROUNDING), highs)
+        lows = np.where(self.whole[owners], np.ceil(lows - DATA_ERROR), lows)
+        highs = np.where(self.whole[owners], np.floor(highs + DATA_ERROR), highs)
         lows[binary[owners]], highs[binary[owners]] = 0.0, 1.0
         return Pieces(owners, lows, highs).tidy()
 

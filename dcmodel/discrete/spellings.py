@@ -17,7 +17,7 @@ from dcmodel.model.forms import Form
 from dcmodel.model.graph import Node
 from dcmodel.model.model import Model, Rows
 
-_MOST_EQUALITIES, _SPARE_SAMPLES, _ROUNDING = 20, 3, 1e-10
+_MOST_EQUALITIES, _SPARE_SAMPLES, _FIT_ERROR = 20, 3, 1e-10
 
 
 class Spelling(NamedTuple):
@@ -136,7 +136,7 @@ def _is_trimmed(problem: Decomposition, row: Form, entries: Form, k: float, weig
     if not np.isfinite(samples).all():
         return False
     left = left - columns @ np.linalg.lstsq(columns, left)[0]
-    return largest(left) <= _ROUNDING * largest(scale)
+    return largest(left) <= _FIT_ERROR * largest(scale)
 
 
 def _gross(problem: Decomposition, rows: Rows, first: int) -> Spelling | None:

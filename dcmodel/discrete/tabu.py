@@ -24,7 +24,7 @@ _PATIENCE, _PATIENCE_AMONG_ROWS = 6, 8  # steps per move, without a better point
 _TENURE, _TENURE_SHARE = (2, 8), 0.1  # steps that a variable rests: a draw, plus a share of all
 _DEARER, _CHEAPER = 1.1, 0.9  # on a row's price, after a step that breaks it and one that does not
 _EASING = 0.99  # on the price of a row that holds while others do not
-_ROUNDING = 1e-10
+_LEAST_CHANGE = 1e-10
 
 
 def _values(model: Model, x: Array, entries: Array, targets: Array) -> Array:
@@ -78,7 +78,7 @@ class _Prices:
         amounts = np.vstack(
             [np.where(self._is_level, np.abs(values), values), excess[:, None] + counts]
         )
-        self._broken = ~(amounts <= _ROUNDING * self._spans[:, None])
+        self._broken = ~(amounts <= _LEAST_CHANGE * self._spans[:, None])
         return np.nan_to_num(
             self._prices @ np.where(self._broken, amounts, 0.0), nan=np.inf, posinf=np.inf
         )
@@ -132,4 +132,4 @@ def tabu_search(
 
 
 def _just_below(value: Any) -> float:
-    return float(value - _ROUNDING * abs(value))
+    return float(value - _LEAST_CHANGE * abs(value))

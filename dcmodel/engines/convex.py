@@ -9,6 +9,7 @@ import numpy as np
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import Failure, ProvedInfeasible, ProvedUnbounded, StepFailed
 from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.tolerances import SUM_ERROR
 from dcmodel.model import recession
 from dcmodel.model.graph import Point
 from dcmodel.model.model import Model
@@ -19,8 +20,6 @@ from dcmodel.subproblems.exact import refinements
 from dcmodel.subproblems.expansion import Expander, convex_rows
 from dcmodel.subproblems.proofs import proved_infeasible, ray_error
 from dcmodel.subproblems.templates import has_template
-
-_ROUNDING = 1e-14  # of a row, relative to its terms
 
 
 def is_conic(problem: Decomposition) -> bool:
@@ -51,4 +50,4 @@ def _meets_the_rows(model: Model, point: Point, tol: float) -> bool:
     amounts = violations(model, point)
     if amounts.max(initial=0.0) <= tol:
         return True
-    return bool((amounts <= np.fmax(tol, _ROUNDING * row_sizes(model, Sizes(model, point)))).all())
+    return bool((amounts <= np.fmax(tol, SUM_ERROR * row_sizes(model, Sizes(model, point)))).all())

@@ -23,6 +23,7 @@ from dcmodel.escapes.landscape import Landscape
 from dcmodel.escapes.neighbours import nearby_pieces
 from dcmodel.kernels.elementwise import Kink
 from dcmodel.linalg.arrays import Array, generic_vector, norm
+from dcmodel.linalg.tolerances import SUM_ERROR
 from dcmodel.model.graph import Function
 from dcmodel.model.model import Multipliers
 from dcmodel.model.sizes import Sizes, scale_free
@@ -42,7 +43,7 @@ _WATCH_COST = 80  # steps, for watching a nudge each way
 _JUMP_STEPS, _JUMP_LENGTH = 10, 1e3
 _FIRST_ORDER_PIECES, _CONIC_PIECES = 64, 16  # the most that are tried
 # A real fall exceeds a share of `tol` times the terms, plus the rounding of the constant.
-_FIRST_ORDER_MARGIN, _ROUNDING = 1e-4, 1e-14
+_FIRST_ORDER_MARGIN = 1e-4
 _PUSH = 1e-3  # that tests whether an entry is held, as a share of the nudge
 _FLAT = 1e-9  # curvature, relative to the greatest
 _INSIDE_KINK = 1e-3  # how far from both its ends a slope must be for its kink to bear on x
@@ -93,7 +94,7 @@ class Surroundings:
         model, run = self._problem.model, self._run
         terms = float(np.abs(model.weights) @ np.abs(model.graph.at(run.x).z))
         share = _FIRST_ORDER_MARGIN if self._problem.is_prox_simple else 1.0
-        return share * self._settings.tol * terms + _ROUNDING * abs(model.constant)
+        return share * self._settings.tol * terms + SUM_ERROR * abs(model.constant)
 
     @property
     def every_piece_checked(self) -> bool:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from dcmodel.kernels.kernel import Elementwise
-from dcmodel.linalg.arrays import EPSILON, TINY, Array
+from dcmodel.linalg.arrays import TINY, Array
+from dcmodel.linalg.tolerances import LAST_DIGITS
 
 _STEPS = 60
-_ROUNDING = 4 * EPSILON
 _SETTLED = 1e-5  # a Newton step this short, relative to the move, leaves an error of its square
 _TO_EDGE = 0.05  # the share of the distance to a domain's edge that a step may leave
 
@@ -40,7 +40,7 @@ class Proxed(Elementwise):
             excess = u - v + step * self.slope(u)
             move = excess / (1 + step * self.bend(u))
             room = np.fmin(np.abs(u - v), np.fmin(u - first, last - u))
-            if (np.abs(move) <= _SETTLED * room + _ROUNDING * np.abs(u) + TINY).all():
+            if (np.abs(move) <= _SETTLED * room + LAST_DIGITS * np.abs(u) + TINY).all():
                 u = u - move
                 break
             # The root lies between u and the end of a gradient step from v.

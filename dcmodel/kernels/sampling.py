@@ -14,7 +14,7 @@ _SCALES = np.geomspace(1e-3, 1e4, 15)
 _ENTRIES_PER_SCALE, _FEWEST_ROWS = 60, 2
 # Pairs of points lie these shares of their scale apart.
 _FAR, _NEAR, _TINY_STEPS = 1.0, 0.05, (1e-4, 1e-6)
-_ROUNDING = 1e-8  # of a value, relative to the terms of an inequality and to the kernel's size
+_SAMPLE_ERROR = 1e-8  # of a value, relative to the terms of an inequality and to the kernel's size
 _SLIP = 1e-3  # the relative error in a derivative that is put down to differencing
 
 
@@ -56,7 +56,7 @@ class _Sample:
         """A formula may cancel terms of size one, as log(cosh(u)) does near zero."""
         usual = _typical(self._value(self.u / self._scales))
         terms = np.abs(self._value(self.u)) + np.abs(self._slopes * self.u).sum(axis=1)
-        return _ROUNDING * (terms + usual)
+        return _SAMPLE_ERROR * (terms + usual)
 
     def _disagrees(self, claimed: Array, function: Callable[[Array], Array], noise: Array) -> Array:
         """Whether the claimed rate along each move lies outside both one-sided rates."""
@@ -64,7 +64,7 @@ class _Sample:
         for step in _TINY_STEPS:
             behind, here, ahead = (function(self.u + s * self._moves) for s in (-step, 0.0, step))
             rates = (here - behind) / step, (ahead - here) / step
-            slack = _SLIP * np.maximum(*map(np.abs, rates)) + _ROUNDING**0.5 * noise / step
+            slack = _SLIP * np.maximum(*map(np.abs, rates)) + _SAMPLE_ERROR**0.5 * noise / step
             wrong &= (claimed < np.minimum(*rates) - slack) | (claimed > np.maximum(*rates) + slack)
         return wrong
 
@@ -76,7 +76,7 @@ class _Sample:
         if not isinstance(kernel, Elementwise) or type(kernel).bend is Elementwise.bend:
             return np.zeros(0, dtype=bool)
         claimed = (self._evaluated(kernel.bend, self.u) * self._moves)[:, 0]
-        noise = _ROUNDING * (np.abs(self._slopes[:, 0]) + _typical(self._slopes))
+        noise = _SAMPLE_ERROR * (np.abs(self._slopes[:, 0]) + _typical(self._slopes))
         return self._disagrees(claimed, lambda u: self._evaluated(kernel.slope, u)[:, 0], noise)
 
     def not_convex(self) -> Array:
@@ -84,7 +84,7 @@ class _Sample:
         for share in (_FAR, -_FAR, _NEAR) if self._kernel.convex else ():
             rise = share * (self._slopes * self._moves).sum(axis=1)
             there = self._value(self.u + share * self._moves)
-            below |= there < self._value(self.u) + rise - self._noise - _ROUNDING * np.abs(rise)
+            below |= there < self._value(self.u) + rise - self._noise - _SAMPLE_ERROR * np.abs(rise)
         return below
 
     def wrong_trend(self) -> Array:

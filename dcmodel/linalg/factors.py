@@ -17,13 +17,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 from dcmodel.limits import Deadline
 from dcmodel.linalg.arrays import Array, Sparse, Step
 from dcmodel.linalg.slabs import squares_times
+from dcmodel.linalg.tolerances import SUM_ERROR
 
 _QUICKLY_INVERTED, _PANEL = 100, 512
 _MOST_FILL, _MOST_TESTED_FILL = 30_000_000, 10_000_000
 _MOST_PADDING = 4  # the entries of a band, over those of the envelope inside it
 # An envelope is narrow with up to so many entries, or with one in so many of the whole matrix.
 _FREE_FILL, _NARROW_SPARSITY = 100_000, 10
-_ROUNDING = 1e-14
 
 
 class SparseFactor:
@@ -171,4 +171,4 @@ class Metric:
         if np.ndim(ratios) == 0:
             return float(ratios)
         low, high = ratios.min(), ratios.max()
-        return float(high) if high - low <= _ROUNDING * high else None
+        return float(high) if high - low <= SUM_ERROR * high else None

@@ -13,10 +13,10 @@ from dcmodel.linalg.arrays import Array, Sparse, dense, largest, scale_rows
 from dcmodel.linalg.implicit import LARGE, Recurrences, selection
 from dcmodel.linalg.maps import Block, Linear, Pick, as_matrix, is_plain
 from dcmodel.linalg.matrices import Matrix
+from dcmodel.linalg.tolerances import SUM_ERROR
 
 ALWAYS_DENSE = 130  # unknowns
 _LONG_ROW = 5.0  # times the root of the unknowns; the square of such a row would fill the matrix
-_ROUNDING = 1e-14
 
 
 class Operator:
@@ -99,7 +99,7 @@ class Gram(NamedTuple):
         known, weights = self.operator.last_gram, self.weights
         if known is not None and (total := known[0].sum()):
             factor = weights.sum() / total
-            if largest(weights - factor * known[0]) <= _ROUNDING * largest(weights):
+            if largest(weights - factor * known[0]) <= SUM_ERROR * largest(weights):
                 return factor * known[1]
         self.operator.last_gram = weights.copy(), dense(self.gram())
         return self.operator.last_gram[1]

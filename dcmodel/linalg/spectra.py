@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.linalg.arrays import EPSILON, Array
+from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.tolerances import LAST_DIGITS
 
 _REMEMBERED = 4
 _LEAST_ENTRIES = 100  # in a matrix that is worth remembering
-_ROUNDING = 4 * EPSILON  # a trip through the variables may scale entries by sqrt(2) and back
 # Squares of singular values lose those under this share of the largest to rounding.
 _LEAST_THRESHOLD = 1e-4
 _LEAST_GRAM_SIDE = 16
@@ -51,7 +51,7 @@ def _remember(matrices: Array, spectrum: Spectrum) -> None:
 def _recalled(matrices: Array, symmetric: bool) -> Spectrum | None:
     for known, spectrum in getattr(_recent, "pairs", []):
         if known.shape == matrices.shape and spectrum.symmetric == symmetric:
-            room = _ROUNDING * abs(spectrum.values).max()
+            room = LAST_DIGITS * abs(spectrum.values).max()
             for sign in (1.0, -1.0):
                 near = abs(known.flat[0] - sign * matrices.flat[0]) <= room
                 if near and np.abs(known - sign * matrices).max() <= room:

@@ -6,10 +6,9 @@ import numpy as np
 
 from dcmodel.linalg.arrays import Array
 from dcmodel.linalg.maps import Block
+from dcmodel.linalg.tolerances import SOLVE_ERROR
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.model import Model
-
-_ROUNDING = 1e-12
 
 
 def box_entries(model: Model) -> Triples:
@@ -18,7 +17,7 @@ def box_entries(model: Model) -> Triples:
         # Such a map may be too large to write out, but its rows on one variable are not.
         marks = 1.0 + np.arange(model.graph.size)
         sums = [linear.row_squares(marks**power) for power in range(3)]
-        alone = np.flatnonzero(sums[0] * sums[2] - sums[1] ** 2 <= _ROUNDING * sums[1] ** 2)
+        alone = np.flatnonzero(sums[0] * sums[2] - sums[1] ** 2 <= SOLVE_ERROR * sums[1] ** 2)
         found = Triples(*linear.take(alone).triples())
         return _alone(model, found._replace(rows=alone[found.rows]))
     return _alone(model, Triples(*linear.triples()))

@@ -29,7 +29,7 @@ from dcmodel.model.tangents import Absorbers, Tangents, changed_by, give_of, kin
 # For each round of changes, the share of the scale under which a multiplier's room is given up. A
 # solver leaves every multiplier a little inside its range, where some must be at an end of it.
 _NEGLIGIBLE = (0.0, 0.0, 1e-11, 0.0, 1e-9, 0.0, 1e-7, 0.0)
-_ROUNDING = 32 * EPSILON  # of a slope, relative to the gradients that cancel in it
+_SLOPE_ERROR = 32 * EPSILON  # of a slope, relative to the gradients that cancel in it
 _NOISE = 1e-20  # a share of the scale
 
 
@@ -123,7 +123,7 @@ class Minorant:
             slope, spent = self.slope, self._spent()
             gradients = self._gradients() if count else self._first_gradients
             costs = self._absorption_costs(slope)
-            needed = np.where(np.abs(slope) <= _ROUNDING * gradients, 0.0, costs)
+            needed = np.where(np.abs(slope) <= _SLOPE_ERROR * gradients, 0.0, costs)
             nearby = min(nearby, spent + np.fmin(needed, np.abs(slope) * self.sizes.x).sum())
             if (total := spent + needed.sum()) <= goal:
                 return Loss(total, nearby)

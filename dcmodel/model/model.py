@@ -22,7 +22,7 @@ from dcmodel.model.graph import Graph, Node, Point
 
 _CANCELLED = 1e-14  # a weight, as a share of the terms that add up to it
 
-_ROUNDING = 2 * EPSILON
+_SHIFT_ERROR = 2 * EPSILON
 _ENTRY_WORK = 20  # an entry of z passes through several array operations
 
 
@@ -149,7 +149,7 @@ class Model:
             return shifted if basis is None else shifted.in_basis(basis)
 
         def rounding(form: Form) -> Array:
-            return _ROUNDING * np.sqrt(form.linear.row_squares(z**2))
+            return _SHIFT_ERROR * np.sqrt(form.linear.row_squares(z**2))
 
         def argument(node: Node) -> Form:
             if not (isinstance(node.kernel, Pos) and (self.weights[node.outputs] > 0).all()):

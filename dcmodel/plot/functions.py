@@ -11,6 +11,7 @@ import numpy as np
 from dcmodel.envelope import Point, envelope_modulus, envelope_of
 from dcmodel.errors import DCError, ProvedInfeasible
 from dcmodel.linalg.arrays import Array
+from dcmodel.linalg.tolerances import SOLVE_ERROR
 from dcmodel.plot.canvas import Canvas
 from dcmodel.plot.sampler import Sampler
 from dcmodel.plot.style import BLUE, PLAIN, RED, Look, line_style, with_legend
@@ -24,7 +25,6 @@ _SMOOTHINGS = np.array([0.02, 0.08, 0.3])
 _PROXES = {(1, True): 201, (1, False): 61, (2, True): 35, (2, False): 13}
 _STEP_SHARE = 0.5  # the largest default mu, as a share of the largest that has an envelope
 _SHOWN = 0.25  # the share of an envelope that the frame must hold
-_ROUNDING = 1e-12
 _MARGIN = 0.12  # above and below the objective, as a share of its range
 
 
@@ -169,7 +169,7 @@ def majorant(canvas: Canvas, centre: Array, values: Array) -> tuple[Array, Array
     with np.errstate(all="ignore"):
         mesh, modelled = canvas.sample(canvas.sampler.convex_model(centre))
         squares = ((np.moveaxis(mesh, 0, -1) - centre) ** 2).sum(axis=-1)
-        dips = sign * (values - modelled) - _ROUNDING * np.nanmax(np.abs(values))
+        dips = sign * (values - modelled) - SOLVE_ERROR * np.nanmax(np.abs(values))
         weight = np.max(dips / squares, where=(dips > 0) & (squares > 0), initial=0.0)
     return mesh, modelled + sign * weight * squares, bool(weight)
 

@@ -8,10 +8,10 @@ from scipy.sparse.linalg import lsmr
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.linalg.arrays import dense, largest, scale_columns, scale_rows
 from dcmodel.linalg.slabs import squares_times
+from dcmodel.linalg.tolerances import SOLVE_ERROR
 from dcmodel.model.sizes import natural_sizes
 
 _MOST_DENSE_ENTRIES = 1_000_000
-_ROUNDING = 1e-12
 _RANK_CUTOFF = 1e-12
 _LSMR_TOLERANCE, _LSMR_STEPS = 1e-14, 500
 
@@ -34,6 +34,6 @@ def agreeing(problem: Decomposition, most: float) -> Decomposition | None:
     else:
         fit = lsmr(A, b, atol=_LSMR_TOLERANCE, btol=_LSMR_TOLERANCE, maxiter=_LSMR_STEPS)[0]
     misfit = A @ fit - b
-    if not _ROUNDING < largest(misfit) <= most:
+    if not SOLVE_ERROR < largest(misfit) <= most:
         return None
     return Decomposition(problem.model.less_in_equalities(rows.spread(misfit * scales)))

@@ -15,7 +15,7 @@ from dcmodel.presolve.preconditioner import Basis
 from dcmodel.presolve.redundancy import agreeing
 
 _ON_THE_WAY_BACK = 5  # times the tolerance that rounding may add to the value
-_ROUNDING = 1e-15
+_CONSTANT_ERROR = 1e-15
 _ON_ITS_BOUND = 1e-11  # the distance of an elastic variable, as a share of its size
 
 
@@ -87,7 +87,9 @@ class Scaling:
             atoms = float(np.abs(model.weights[model.n :]) @ np.abs(point.z[model.n :]))
             scale = min(sizes.objective, max(scale, atoms))
         change = abs(original.value(self.point(w)) - model.value_at(point))
-        return bool(change <= _ON_THE_WAY_BACK * tol * scale + _ROUNDING * abs(original.constant))
+        return bool(
+            change <= _ON_THE_WAY_BACK * tol * scale + _CONSTANT_ERROR * abs(original.constant)
+        )
 
 
 def _consistent(model: Model, tol: float) -> Decomposition:

@@ -17,12 +17,12 @@ from dcmodel.prox.joint import JointProx
 from dcmodel.prox.layers import Layer, depth
 from dcmodel.prox.separable import Separable
 
-_ROUNDING = 1e-13
+_SAME_PLACE = 1e-13
 
 
 def same(a: Array, b: Array) -> Array:
     """Where two arrays differ by no more than rounding."""
-    return np.abs(a - b) <= _ROUNDING * np.abs(a)
+    return np.abs(a - b) <= _SAME_PLACE * np.abs(a)
 
 
 def picked(node: Node) -> Pick | None:

@@ -13,8 +13,9 @@ import numpy as np
 
 from dcmodel.errors import Failure, StepFailed
 from dcmodel.limits import Deadline
-from dcmodel.linalg.arrays import EPSILON, TINY, Array, Step, largest
+from dcmodel.linalg.arrays import TINY, Array, Step, largest
 from dcmodel.linalg.secants import Secants
+from dcmodel.linalg.tolerances import LAST_DIGITS
 from dcmodel.prox.jacobian import Jacobian
 from dcmodel.prox.joint import JointProx
 from dcmodel.prox.normal import NormalEquations
@@ -23,7 +24,6 @@ _NEWTON_STEPS, _LBFGS_STEPS, _SEARCH_STEPS, _MEMORY = 30, 300, 80, 30
 # Multipliers that push this many times as far as the data reach show there is no feasible point.
 _FAR = 1e8
 _ROUGH = 1e-3  # the accuracy of the easier problems that lead up to a hard one
-_ROUNDING = 4 * EPSILON
 # The error accepted once progress stops: a multiple of the tolerance, plus a share of the size.
 _SETTLED_LEEWAY, _SETTLED_SHARE = 100, 1e-9
 # A linear solve aims for this share of the tolerance, and may leave at most this of the error.
@@ -112,7 +112,7 @@ class Dual:
         error, size = largest(residual / self.equations.lengths), max(target, largest(x))
         if self.softness:
             push += self.softness * largest(y / self.equations.lengths)
-        tolerance = self.accuracy * size + _ROUNDING * (start + push)
+        tolerance = self.accuracy * size + LAST_DIGITS * (start + push)
         return Trial(y, pushed, x, jacobian, residual, error, size, tolerance)
 
     def solve_linear(self) -> Trial:

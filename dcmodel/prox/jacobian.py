@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from dcmodel.kernels.kernel import Elementwise, Kernel, RankOne
 from dcmodel.kernels.norms import SumLargest
 from dcmodel.linalg.arrays import Array, Sparse, Step, scale_rows
+from dcmodel.linalg.tolerances import SUM_ERROR
 
 _DENSE_RANK, _DENSE_ENTRIES = 2, 5000  # up to either, the vectors are stored dense
-_ROUNDING = 1e-14
 
 
 class Jacobian:
@@ -76,14 +76,14 @@ def prox_derivative(kernel: Kernel, v: Array, shrunk: Array, step: Array) -> Ran
     if known is not None:
         return known
     if isinstance(kernel, Elementwise):
-        held = kernel.at_kink(shrunk, _ROUNDING * np.abs(v[:, 0]))[:, None]
+        held = kernel.at_kink(shrunk, SUM_ERROR * np.abs(v[:, 0]))[:, None]
         diagonal = np.where(held, 0.0, 1 / (1 + step * kernel.bend(shrunk)))
         return diagonal, np.zeros_like(v), np.zeros(len(v))
     if isinstance(kernel, SumLargest):
         # Entries that fell by less than the step share one level, which moves with their mean.
         before, after = (np.abs(v), np.abs(shrunk)) if kernel.absolute else (v, shrunk)
         alive = after > 0 if kernel.absolute else np.ones(v.shape, dtype=bool)
-        margin = _ROUNDING * (np.abs(v) + step)
+        margin = SUM_ERROR * (np.abs(v) + step)
         tied = alive & (after < before - margin) & (after > before - step + margin)
         signs = np.sign(shrunk) if kernel.absolute else 1.0
         return 1.0 * (alive & ~tied), signs * tied, 1 / np.maximum(tied.sum(axis=1), 1)

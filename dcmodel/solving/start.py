@@ -24,7 +24,7 @@ from dcmodel.subproblems.feasibility import interior_point
 # Enough to break symmetry, and too little to decide which minimum is reached.
 _JITTER = 1e-2
 # A start this close to a domain was left there by a solver's rounding.
-_ROUNDING = 1e-6
+_SOLVER_SLIP = 1e-6
 _FITTING_STEPS, _MOST_FITS = 20, 20
 _MOST_ROWS_BLAMED, _ENTERING_STEPS = 100, 100
 
@@ -101,7 +101,7 @@ def broken_domain(problem: Decomposition, x: Array, given: Array) -> tuple[int, 
     and of one of those entries."""
     model, rows = problem.model, problem.model.inequalities
     amounts = relative_violations(model, model.graph.at(x))[: rows.size]
-    for row in np.flatnonzero(rows.domain & (amounts > _ROUNDING) & (amounts < math.inf))[
+    for row in np.flatnonzero(rows.domain & (amounts > _SOLVER_SLIP) & (amounts < math.inf))[
         :_MOST_ROWS_BLAMED
     ]:
         used = np.zeros(model.graph.size, dtype=bool)
@@ -127,7 +127,7 @@ def moved_inside(problem: Decomposition, x: Array, settings: Settings) -> Array 
             found = None
         if found is not None:
             return found
-    for share in (_ROUNDING, _JITTER, 1.0):
+    for share in (_SOLVER_SLIP, _JITTER, 1.0):
         if is_inside(problem, x + share * reach):
             return x + share * reach
     return None

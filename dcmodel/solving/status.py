@@ -7,6 +7,7 @@ import math
 
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.errors import OutOfTime
+from dcmodel.linalg.tolerances import DATA_ERROR
 from dcmodel.model import recession
 from dcmodel.model.propagation import has_a_floor
 from dcmodel.settings import Settings
@@ -31,7 +32,6 @@ _MEANINGS = {
     "d-stationary": "No direction improves the objective to first order; more starts look further.",
     "critical": "The point is critical, but may not be a local optimum; more starts look further.",
 }
-_ROUNDING = 1e-9  # a relative violation that is no sign of infeasibility
 
 
 def status_of(
@@ -43,7 +43,7 @@ def status_of(
         return OPTIMAL, f"{what} {_MEANINGS[certificate.kind or 'critical']}"
     if ending in STOPS or (ending is Ending.ITERATIONS and at_max_iter):
         return USER_LIMIT, f"{what} Solve again to go on from the point reached."
-    feasible = certificate.infeasibility <= max(settings.tol, _ROUNDING)
+    feasible = certificate.infeasibility <= max(settings.tol, DATA_ERROR)
     if ending is Ending.INFEASIBLE or (not feasible and _is_infeasible(problem, settings)):
         return INFEASIBLE, f"{Ending.INFEASIBLE.value}."
     ran_away = ending in (Ending.UNBOUNDED, Ending.DIVERGED) or run.drifted

@@ -13,7 +13,7 @@ from dcmodel.model.violation import row_sizes
 from dcmodel.prox.rules import find_prox
 
 _NUDGES = 8
-_ROUNDING = 1e-6
+_SOLVER_SLIP = 1e-6
 _AS_GOOD_AS_INFINITE = 1e150  # its square would overflow
 # A nudge aims this far inside a domain, further at each attempt, and overshoots a little.
 _FIRST_MARGIN, _MARGIN_GROWTH, _OVERSHOOT = 4 * EPSILON, 5.0, 1.5
@@ -80,7 +80,7 @@ class Domain:
                 break
             margin = _FIRST_MARGIN * _MARGIN_GROWTH**attempt
             excess = np.where(self._rows, np.maximum(values + margin, 0.0), 0.0)
-            if not 0 < excess.max() < _ROUNDING:
+            if not 0 < excess.max() < _SOLVER_SLIP:
                 break
             weights = np.zeros(model.graph.size)
             form.linear.add_transposed(weights, excess / scales)

@@ -227,7 +227,7 @@ class LocalModel:
         proximal = Triples(np.arange(n), np.arange(n), terms.proximal * self.radius**2)
         P = Triples.join([self._curvature(terms), proximal])
         steepest = max(largest(q), largest(P.values)) or 1.0
-        cost = min(steepest, max(self.sizes.objective, steepest / _RANGE, largest(gradient.values)))
+        cost = min(steepest, max(self.sizes.objective, steepest / _RANGE, largest(proximal.values)))
         if terms.penalties is not None:
             cost = max(cost, largest(terms.penalties[origin[soft]] * np.maximum(values[soft], 0)))
             q[self._columns :] = np.minimum(terms.penalties[owners] * slack_units, _RANGE * cost)
@@ -236,7 +236,7 @@ class LocalModel:
         P = P._replace(values=P.values / cost)
         matrices = P.csc((columns, columns)), A.csc((b.size, columns))
         matrices[0].eliminate_zeros()
-        only_pulls = P.values.size == n and bool(gradient.values.any())
+        only_pulls = P.values.size == n and bool(proximal.values.any())
         program = Program(matrices[0], q / cost, matrices[1], b, cones, n, terms.rough, only_pulls)
         return program, cost, units
 

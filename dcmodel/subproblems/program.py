@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from dcmodel.linalg.arrays import Array, Sparse, largest
 
 _CORNERS = np.r_[0.0, np.geomspace(1e-6, 1e6, 13)]  # where the chords of a square meet it
-_ROUNDING = 1e-10  # a ray that gains less than this share of its terms shows nothing
+_LEAST_RAY_GAIN = 1e-10  # a ray that gains less than this share of its terms shows nothing
 
 
 class Cone(NamedTuple):
@@ -97,10 +97,10 @@ class Program:
             return math.inf
         if answer.status is Verdict.INFEASIBLE:
             residuals, gain = [largest(self.A.T @ y)], -float(self.b @ y)
-            rounding = _ROUNDING * float(np.abs(y).sum())
+            rounding = _LEAST_RAY_GAIN * float(np.abs(y).sum())
         elif answer.status is Verdict.UNBOUNDED:
             residuals, gain = [largest(self.A @ v + s), largest(self.P @ v)], -float(self.q @ v)
-            rounding = _ROUNDING * float(np.abs(self.q) @ np.abs(v))
+            rounding = _LEAST_RAY_GAIN * float(np.abs(self.q) @ np.abs(v))
         else:
             product, rounding, gain = self.P @ v, 0.0, 1.0
             linear, bound = float(self.q @ v), float(self.b @ y)

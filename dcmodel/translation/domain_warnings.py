@@ -10,13 +10,12 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 
 from dcmodel.linalg.arrays import Array, generic_vector
+from dcmodel.linalg.tolerances import SOLVE_ERROR
 from dcmodel.model.forms import Form
 from dcmodel.model.intervals import form_range, graph_range
 from dcmodel.model.model import Model
 from dcmodel.prox.rules import find_prox
 from dcmodel.translation.tree import ByType, Expression
-
-_ROUNDING = 1e-12
 
 
 def _is_whole_power(e: Expression) -> bool:
@@ -42,7 +41,7 @@ def cutting(model: Model, suspects: list[int]) -> Iterator[int]:
     own = ~rows.domain & model.curvature.of(rows.form).convex
     box = find_prox(model.graph, np.zeros(model.graph.size), rows.form, own)
     highest = form_range(rows.form, graph_range(model.graph, box.lower, box.upper))[1]
-    slack = _ROUNDING * np.abs(rows.form.offset)
+    slack = SOLVE_ERROR * np.abs(rows.form.offset)
     open_rows = (highest > slack) & ~_repeated(rows.form, ~rows.domain, model.graph.size)
     yield from (index for index in suspects if open_rows[rows.owner == index].any())
 
@@ -52,7 +51,7 @@ def _repeated(form: Form, own: Array, width: int) -> Array:
     lengths = np.sqrt(form.linear.row_squares(np.ones(width)))
     marks, limits = form.linear.dot(generic_vector(width)) / lengths, form.offset / lengths
     order = np.flatnonzero(own)[np.argsort(marks[own])]
-    first, last = (np.searchsorted(marks[order], marks + side * _ROUNDING) for side in (-1, 1))
+    first, last = (np.searchsorted(marks[order], marks + side * SOLVE_ERROR) for side in (-1, 1))
     follows = np.zeros(form.size, dtype=bool)
     for row in np.flatnonzero(~own & (last > first)):
         follows[row] = limits[order[first[row] : last[row]]].max() >= limits[row]

@@ -17,11 +17,10 @@ from dcmodel.kernels.spectral import (
     TraceOf,
 )
 from dcmodel.linalg.arrays import generic_vector, largest
+from dcmodel.linalg.tolerances import SOLVE_ERROR
 from dcmodel.translation.builder import Builder
 from dcmodel.translation.tree import Expression
 from dcmodel.translation.values import Known, Refusal, Value, concatenated, require_finite
-
-_ROUNDING = 1e-12  # mirrored entries this close are equal
 
 
 def real_matrices(u: Value) -> Value:
@@ -65,7 +64,7 @@ def _require_symmetric(b: Builder, argument: Expression, u: Value) -> None:
         above, below = positions[..., i, j].ravel(), positions[..., j, i].ravel()
         differ = np.zeros(above.size, dtype=bool)
         for sample in (part.form.linear.dot(z), part.form.offset):
-            differ |= np.abs(sample[above] - mirror * sample[below]) > _ROUNDING * largest(sample)
+            differ |= np.abs(sample[above] - mirror * sample[below]) > SOLVE_ERROR * largest(sample)
         if differ.any():
             gaps = part.take(above[differ]).minus(part.take(below[differ]).scaled(mirror))
             b.require(gaps.form, partial(_symmetry, argument), equality=True)

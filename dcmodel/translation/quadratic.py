@@ -21,7 +21,9 @@ from dcmodel.translation.tree import Expression
 from dcmodel.translation.values import Known, Refusal, Value, concatenated, in_two_parts
 
 LARGEST_SPLIT = 1500  # the side of the largest dense matrix that is split by eigenvalues
-_ROUNDING = 1e-10  # a negative eigenvalue this small, beside the diagonal, counts as zero
+_NEGLIGIBLE_EIGENVALUE = (
+    1e-10  # a negative eigenvalue this small, beside the diagonal, counts as zero
+)
 _SMALL_SIDE = 300
 _DECLARED = {psd_wrap: 1.0, nsd_wrap: -1.0}
 # A form is the sum of its signed pieces. A piece is a kernel, or the weights of squared entries.
@@ -31,17 +33,17 @@ _ASYMMETRY = 1e-14  # that is put down to rounding
 
 def _is_semidefinite(array: Sparse, sign: float, deadline: Deadline) -> bool:
     diagonal, side = sign * array.diagonal(), array.shape[0]
-    slack = _ROUNDING * largest(diagonal)
+    slack = _NEGLIGIBLE_EIGENVALUE * largest(diagonal)
     if slack == 0 or diagonal.min() < -slack:
         return False
     # A unit diagonal makes the test blind to the units of each variable.
     scales = np.maximum(diagonal, slack) ** -0.5
     if sp.issparse(array) and side > _SMALL_SIDE:
         scaled = sp.diags_array(sign * scales) @ array @ sp.diags_array(scales)
-        return is_sparse_definite(scaled + _ROUNDING * sp.eye_array(side))
+        return is_sparse_definite(scaled + _NEGLIGIBLE_EIGENVALUE * sp.eye_array(side))
     scaled = dense(array) * (sign * scales)
     scaled *= scales[:, None]
-    scaled[np.diag_indices(side)] += _ROUNDING
+    scaled[np.diag_indices(side)] += _NEGLIGIBLE_EIGENVALUE
     return is_definite_in_time(scaled, deadline)
 
 

@@ -13,13 +13,13 @@ import scipy.sparse as sp
 from dcmodel.limits import check_dense, check_expansion
 from dcmodel.linalg.arrays import Array, Sparse, dense
 from dcmodel.linalg.matrices import Matrix
+from dcmodel.linalg.tolerances import SUM_ERROR
 from dcmodel.model.forms import Form
 from dcmodel.translation.tree import Expression
 
 Shape = tuple[int, ...]
 Axis = int | tuple[int, ...] | None
 _MOST_PARTS = 64
-_ROUNDING = 1e-14
 
 
 class Refusal(Exception):
@@ -90,9 +90,9 @@ class Value:
         slopes = [np.sqrt(form.linear.row_squares(ones)) for form in forms]
         constants = [np.abs(form.offset) for form in forms]
         for own, other in ((0, 1), (1, 0)):
-            noise = (slopes[own] <= _ROUNDING * slopes[other]) & (slopes[other] > 0)
+            noise = (slopes[own] <= SUM_ERROR * slopes[other]) & (slopes[other] > 0)
             if noise.any():
-                small = constants[own] <= _ROUNDING * (constants[other] + slopes[other])
+                small = constants[own] <= SUM_ERROR * (constants[other] + slopes[other])
                 kept = forms[own].scaled(1.0 * ~noise).shifted(forms[own].offset * (noise & ~small))
                 parts[own] = Value(self.shape, kept)
         return parts

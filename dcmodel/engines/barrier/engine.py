@@ -18,6 +18,7 @@ from dcmodel.engines.barrier.steps import Barrier
 from dcmodel.engines.barrier.treatments import plan_of
 from dcmodel.errors import Failure, StepFailed
 from dcmodel.linalg.arrays import Array, generic_vector, largest
+from dcmodel.linalg.tolerances import SOLVE_ERROR
 from dcmodel.model.model import Multipliers
 from dcmodel.model.violation import violations
 from dcmodel.settings import Iterate, Settings
@@ -37,7 +38,6 @@ _SPARE = 30.0  # the error is taken this far below the tolerance, which costs a 
 _LEAST_COST = 0.1  # the size of a scaled objective that vanishes
 _IDLE = 1e-10  # a multiplier under this share of its slack is zero
 _HARMLESS = 0.2  # a violation, in absolute terms and as a share of the tolerance
-_ROUNDING = 1e-12  # of a scaled row
 _NEAR = 1e3  # times the tolerance: the residual from which an iterate is worth judging
 _MOST_STEPS = 600
 _PASSES = 10.0  # over the model's data, that a step counts for
@@ -113,7 +113,7 @@ class Runs:
         self._held_back = (2 * gap + np.abs(barrier.y) @ rows) / scaled.factors[-1]
         gap /= max(abs(iterate.cost), _LEAST_COST)
         # A loose bound makes a row's terms look large, so it must also hold in absolute terms.
-        absolute = largest(rows / scaled.factors[:-1] * (rows > _ROUNDING))
+        absolute = largest(rows / scaled.factors[:-1] * (rows > SOLVE_ERROR))
         residual = max(_SPARE * min(max(barrier.error, gap), 1.0), min(absolute, _NEAR * tol))
         objective = (
             iterate.cost / scaled.factors[-1] + model.constant if x.size == scaled.n else None

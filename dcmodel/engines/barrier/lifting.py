@@ -19,13 +19,13 @@ from dcmodel.kernels.multivariate import Dot, QuadOverLin
 from dcmodel.kernels.norms import Norm2, SumLargest
 from dcmodel.kernels.remainders import Ramp
 from dcmodel.linalg.arrays import TINY, Array, Sparse, generic_vector, squared
+from dcmodel.linalg.tolerances import DATA_ERROR
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.graph import Node, Point
 from dcmodel.model.model import Multipliers
 from dcmodel.model.sizes import Sizes, natural_sizes
 from dcmodel.subproblems.expansion import break_ties
 
-_ROUNDING = 1e-9
 _TOUCHING = 1e-3  # the distance from a bound that has a multiplier, as a share of the size
 _WIDE = 12  # entries in an argument, beyond which it would fill the Hessian
 _INSIDE = 1e-2  # how far into its domain an argument is moved, as a share of its span
@@ -285,7 +285,7 @@ class Lifting:
         weights = {id(atom.kernel): own for atom, own in pairs}
         for index, rows, tangent in self._tangents:
             u, values = point.args[index][rows], point.z[point.graph.nodes[index].start + rows]
-            gaps = values - tangent.value(u) - _ROUNDING * np.abs(u).sum(axis=1)
+            gaps = values - tangent.value(u) - DATA_ERROR * np.abs(u).sum(axis=1)
             total += np.abs(weights[id(tangent)]) @ np.fmax(gaps, 0.0)
         return float(total)
 

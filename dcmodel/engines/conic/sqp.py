@@ -6,12 +6,13 @@ import numpy as np
 
 from dcmodel.kernels.kernel import NONNEGATIVE
 from dcmodel.linalg.arrays import Array, largest
+from dcmodel.linalg.tolerances import SUM_ERROR
 from dcmodel.subproblems.local import LocalModel, Step
 
 _MOST_VARIABLES = 300
 _EDGE = 1e-3
 # Relative to the largest eigenvalue: real negative curvature, and entries lost in rounding.
-_INDEFINITE, _ROUNDING = 1e-10, 1e-14
+_INDEFINITE = 1e-10
 _NORMAL_CURVATURE = 3  # added across active rows, times the most negative eigenvalue
 
 
@@ -51,5 +52,5 @@ def model_hessian(local: LocalModel, last: Step | None) -> Array | None:
             total - _NORMAL_CURVATURE * values[0] * normals.T @ normals
         )
         total = (vectors * np.maximum(values, 0.0)) @ vectors.T
-        total[np.abs(total) < _ROUNDING * largest(values)] = 0.0
+        total[np.abs(total) < SUM_ERROR * largest(values)] = 0.0
     return total / np.outer(radius, radius)

@@ -20,7 +20,7 @@ from dcmodel.prox.joint import JointProx
 
 _MOST_BACKTRACKS = 120
 FULL_ACCURACY = 1e-10
-_ROUNDING = 10 * EPSILON
+_VALUE_NOISE = 10 * EPSILON
 _FAR = 10.0  # times the size of x
 _MANY_ROWS, _SOFT = 50, 0.5
 # Far beyond the step that moves x by its size, a projection is a linear program, and in the end
@@ -171,7 +171,7 @@ class ForwardBackward:
                 reached, there = self.f(x), None
                 excess = self._excess(x, reached - value, abs(value), gradient, move)
             limit = squares / (2 * excess) if excess > 0 else math.inf
-            if squares <= _ROUNDING**2 * (x @ (x / self.metric)):
+            if squares <= _VALUE_NOISE**2 * (x @ (x / self.metric)):
                 limit = step  # so short a move says nothing about curvature
             if math.isfinite(reached) and limit >= step * (1 - _LIMIT_LEEWAY):
                 subtracted, new_slope = self.concave_part(x)

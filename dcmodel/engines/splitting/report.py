@@ -59,20 +59,22 @@ class Report:
     ) -> tuple[float, dict[int, Array]]:
         """What the gradient left on x may gain. Squares can bear it, with tangents from nearby."""
         state, problem, gradient = self._state, self._state.problem, self._state.unbalanced()
-        slope = _WEAK * scale / (problem.n * (problem.size_of(point.x) * problem.units) ** 2)
-        cost = dot(gradient, gradient / (slope + state.system.own_diagonal)) / 2
+        damping = _WEAK * scale / (problem.n * (problem.size_of(point.x) * problem.units) ** 2)
+        cost = dot(gradient, gradient / (damping + state.system.own_diagonal)) / 2
         if not (decides and self._squares_help and cost > self._tol * scale):
             return cost, {}
         for part in self._squares.values():  # the certificate takes them at its own point
             part.times(point.x - state.sweep.x, gradient)
-        move = iterative_solver(slope, list(self._squares.values()), ROUGH)(-gradient, 0 * gradient)
+        move = iterative_solver(damping, list(self._squares.values()), ROUGH)(
+            -gradient, 0 * gradient
+        )
         eased, tangents = 0.0, {}
         for index, part in self._squares.items():
             part.times(move, gradient)
             shifts = part.operator.linear.dot(move)
             eased += dot(part.weights, shifts**2) / 2
             tangents[index] = 2 * (point.args[index] + shifts[:, None])
-        eased += dot(gradient, gradient / (slope + state.system.own_diagonal)) / 2
+        eased += dot(gradient, gradient / (damping + state.system.own_diagonal)) / 2
         self._squares_help = _LEAST_HELP * eased < cost
         return (eased, tangents) if eased < cost else (cost, {})
 
