@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dcmodel.certificate.feasibility import violation_at
 from dcmodel.certificate.model_gap import coarseness
@@ -26,12 +26,25 @@ _MISSED = 3  # times the tolerance, by which a row may be broken as seen from ne
 NEARLY_AGREE = 30
 
 
+class Changes(NamedTuple):
+    """What is new in a scaling."""
+
+    reconciled: bool = False
+    shifted: bool = False
+    cap: float = 0.0
+    preconditioned: bool = False
+    with_bounds: bool = False  # the preconditioner heeds them
+
+
 class Scaled(NamedTuple):
-    """A scaling, a point in its variables, and a word for each thing that is new in it."""
+    """A scaling, and a point in its variables."""
 
     scaling: Scaling
     w: Array
-    changes: tuple[str, ...] = ()
+    changes: Changes = Changes()
+
+    def then(self, scaling: Scaling, w: Array, **changes: Any) -> Scaled:
+        return Scaled(scaling, w, self.changes._replace(**changes))
 
 
 class Standing(NamedTuple):
@@ -46,14 +59,12 @@ class Standing(NamedTuple):
     passes: float  # the work done so far, which a check may spend again
 
 
-def presolve(problem: Decomposition, x: Array, tol: float, is_wanted: bool) -> Scaled:
+def presolve(problem: Decomposition, x: Array, tol: float) -> Scaled:
     """An origin between bounds that lie far from zero, and a preconditioner for collinear data.
 
     A closed-form prox or a single conic solve is worth more than the preconditioner.
     """
     scaled = Scaled(Scaling.identity(problem), x)
-    if not is_wanted:
-        return scaled
     centred = _shifted(scaled, far_centre(problem.h.lower, problem.h.upper), tol)
     if centred.scaling.problem.is_prox_simple == problem.is_prox_simple:
         scaled = centred
@@ -69,13 +80,15 @@ def rescale(scaling: Scaling, standing: Standing, tol: float, effort: int) -> Sc
     """
     scaled = Scaled(scaling, standing.w)
     if standing.gave_up and (agreed := agreeing(scaling.problem, NEARLY_AGREE * tol)):
-        scaled = Scaled(replace(scaling, problem=agreed, reconciled=True), scaled.w, ("agreed",))
+        contradictory = agreeing(scaling.problem, tol) is None
+        scaling = replace(scaling, problem=agreed, contradictory=contradictory)
+        scaled = scaled.then(scaling, scaled.w, reconciled=True)
     scaled = _recentred(scaled, standing, tol)
     if standing.proved:
         return scaled
     scaled = _capped(scaled, PENALTY_CAPS[min(effort, len(PENALTY_CAPS) - 1)])
     problem = scaled.scaling.problem
-    unproved = problem.is_convex and (effort or not scaled.changes)
+    unproved = problem.is_convex and (effort or not any(scaled.changes))
     if is_plainly_collinear(problem) or _hides_a_valley(scaled, standing, tol):
         return _preconditioned(scaled, tol, with_bounds=not (problem.is_convex and effort))
     return _preconditioned(scaled, tol, with_bounds=False) if unproved else scaled
@@ -84,7 +97,7 @@ def rescale(scaling: Scaling, standing: Standing, tol: float, effort: int) -> Sc
 def _shifted(scaled: Scaled, origin: Array | None, tol: float) -> Scaled:
     if origin is None or (moved := scaled.scaling.shifted(origin, tol)).problem.h.empty:
         return scaled
-    return Scaled(moved, scaled.w - origin, (*scaled.changes, "shifted"))
+    return scaled.then(moved, scaled.w - origin, shifted=True)
 
 
 def _recentred(scaled: Scaled, standing: Standing, tol: float) -> Scaled:
@@ -107,14 +120,14 @@ def _capped(scaled: Scaled, factor: float) -> Scaled:
     capped = with_capped_penalties(model, model.graph.at(scaled.w), (h.lower, h.upper), factor)
     if capped is None:
         return scaled
-    return Scaled(scaled.scaling.capped(capped), scaled.w, (*scaled.changes, f"capped {factor}"))
+    return scaled.then(scaled.scaling.capped(capped), scaled.w, cap=factor)
 
 
 def _preconditioned(scaled: Scaled, tol: float, with_bounds: bool) -> Scaled:
     if (basis := preconditioner(scaled.scaling.problem, scaled.w, with_bounds)) is None:
         return scaled
-    changes = (*scaled.changes, f"preconditioned {with_bounds}")
-    return Scaled(scaled.scaling.preconditioned(basis, tol), basis.start, changes)
+    scaling = scaled.scaling.preconditioned(basis, tol)
+    return scaled.then(scaling, basis.start, preconditioned=True, with_bounds=with_bounds)
 
 
 def _hides_a_valley(scaled: Scaled, standing: Standing, tol: float) -> bool:
@@ -122,7 +135,7 @@ def _hides_a_valley(scaled: Scaled, standing: Standing, tol: float) -> bool:
     problem = scaled.scaling.problem
     if problem.is_convex or not standing.passed:
         return has_nearly_dependent_columns(problem, suspected=True)
-    if scaled.changes or problem.is_prox_simple:
+    if any(scaled.changes) or problem.is_prox_simple:
         return False
     if not is_quick_to_precondition(problem.model, standing.passes):
         return False

@@ -23,8 +23,8 @@ _ON_ITS_BOUND = 1e-11  # the distance of an elastic variable, as a share of its 
 class Scaling:
     """`problem` is `original` in w, where x = origin + axes @ w.
 
-    `caps` holds each model whose penalties were capped, with the capped one. `reconciled` says
-    that equalities which disagreed by more than rounding were made to agree.
+    `caps` holds each model whose penalties were capped, with the capped one. `contradictory`
+    says that equalities which disagreed by more than the tolerance were made to agree.
     """
 
     original: Decomposition
@@ -32,7 +32,7 @@ class Scaling:
     origin: Array | None = None
     axes: Array | None = None
     caps: tuple[tuple[Model, Model], ...] = ()
-    reconciled: bool = False
+    contradictory: bool = False
 
     @staticmethod
     def identity(problem: Decomposition) -> Scaling:

@@ -26,7 +26,7 @@ def postsolve(scaling: Scaling, run: Run, tol: float) -> Run:
         return run
     iterate, ending, certificate = unscaled(scaling, run.iterate), run.ending, run.certificate
     violation = violation_at(scaling.original, iterate.x)
-    if scaling.reconciled and certificate.infeasibility <= tol < violation:
+    if scaling.contradictory and certificate.infeasibility <= tol < violation:
         ending, certificate = Ending.INFEASIBLE, Certificate()
     elif (ending in PROOFS and scaling.axes is not None) or (
         ending is Ending.UNBOUNDED and scaling.caps

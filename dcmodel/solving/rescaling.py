@@ -14,11 +14,12 @@ from dcmodel.dispatch import default_method
 from dcmodel.escapes.landscape import Landscape
 from dcmodel.model.sizes import Sizes
 from dcmodel.model.value_scale import value_scale
-from dcmodel.presolve.choice import NEARLY_AGREE, Scaled, Standing, rescale
+from dcmodel.presolve.choice import NEARLY_AGREE, Changes, Scaled, Standing, presolve, rescale
 from dcmodel.presolve.scaling import Scaling
 from dcmodel.solving.convergence import converge, descend, persevere
 from dcmodel.solving.loop import STOPS, Ending, Run
 from dcmodel.solving.postsolve import postsolve, unscaled
+from dcmodel.solving.restarts import first_run
 from dcmodel.solving.task import Task
 
 _MOST_RESCALINGS = 4
@@ -47,7 +48,15 @@ class Answer(NamedTuple):
         return self._replace(scaled=scaled, run=run)
 
 
-def in_scaling(task: Task, scaled: Scaled) -> Task:
+def first_answer(task: Task) -> Answer:
+    """In the scaling that presolve chooses from the data."""
+    scaled, tol = Scaled(Scaling.identity(task.problem), task.start), task.settings.tol
+    scaled = presolve(task.problem, task.start, tol) if task.may_improvise else scaled
+    task, run = first_run(_in_scaling(task, scaled))
+    return Answer(scaled.scaling, task, run, postsolve(scaled.scaling, run, tol))
+
+
+def _in_scaling(task: Task, scaled: Scaled) -> Task:
     """The same task on the scaled model. Its watchers still see the user's variables."""
     if (problem := scaled.scaling.problem) is task.problem:
         return task
@@ -64,7 +73,7 @@ def in_scaling(task: Task, scaled: Scaled) -> Task:
 
 def until_decisive(answer: Answer) -> Iterator[Answer]:
     """Each answer is judged on a finer scale than the last."""
-    tried, has_persevered = set[tuple[str, ...]](), False
+    tried, has_persevered = set[Changes](), False
     for effort in range(_MOST_RESCALINGS + 1):
         scaled = _finer(answer, effort) if effort < _MOST_RESCALINGS else None
         if scaled is not None and scaled.changes not in tried:
@@ -95,49 +104,55 @@ def _finer(answer: Answer, effort: int) -> Scaled | None:
         task.monitor.passes,
     )
     scaled = rescale(answer.scaling, standing, task.settings.tol, effort)
-    return scaled if scaled.changes else None
+    return scaled if any(scaled.changes) else None
 
 
 def _rerun(old: Answer, scaled: Scaled) -> Answer:
     """The answer that stands after a run in a new scaling."""
-    tol, task = old.task.settings.tol, in_scaling(old.task, scaled)
-    warm = old.scaled.multipliers if scaled.changes == ("shifted",) else None
+    tol, task, changes = old.task.settings.tol, _in_scaling(old.task, scaled), scaled.changes
+    warm = old.scaled.multipliers if changes == Changes(shifted=True) else None
     task = replace(task, settings=replace(task.settings, warm=warm), stage="rescaled")
     violation = violation_at(task.problem, task.start)
-    run = converge(task, is_optional=old.run.certified and violation <= tol)
-    model = old.task.problem.model
-    point = model.graph.at(old.scaled.x)
-    allowed = tol * value_scale(model, point, Sizes(model, point)).least
-    is_recheck = old.run.certified and violation <= tol
+    is_a_recheck = old.run.certified and violation <= tol
+    run = converge(task, is_optional=is_a_recheck)
+    if is_a_recheck and run.certified:
+        return _rechecked(old, scaled, task, run)
+    new = Answer(scaled.scaling, task, run, postsolve(scaled.scaling, run, tol))
+    excused = _PLAINLY_BROKEN if run.certificate.infeasibility <= tol else NEARLY_AGREE
+    is_refuted = changes.shifted and old.run.certificate.infeasibility <= tol < violation / excused
+    return new if is_refuted or _replaces(new, old, changes) else old
+
+
+def _rechecked(old: Answer, scaled: Scaled, task: Task, run: Run) -> Answer:
+    """Both runs passed. If they ended level, the first point stands."""
+    model, tol = old.task.problem.model, task.settings.tol
+    sizes = Sizes(model, point := model.graph.at(old.scaled.x))
+    allowed = tol * value_scale(model, point, sizes).least
     went_uphill = run.objective - task.problem.model.value(task.start) > allowed
-    if is_recheck and run.certified and went_uphill and not task.problem.is_convex:
+    if went_uphill and not task.problem.is_convex:
         run = descend(task) or run  # a higher critical point says nothing of the first
     new = Answer(scaled.scaling, task, run, postsolve(scaled.scaling, run, tol))
-    if is_recheck and run.certified:
-        noise = SOLVER_ERROR * Sizes(model, point).objective
-        if -allowed <= new.run.objective - old.run.objective <= max(allowed, noise):
-            return new._replace(run=_confirmed(old.run, new.run))
-    excused = _PLAINLY_BROKEN if run.certificate.infeasibility <= tol else NEARLY_AGREE
-    is_refuted = old.run.certificate.infeasibility <= tol < violation / excused
-    return new if (is_refuted and "shifted" in scaled.changes) or _replaces(new, old) else old
+    rise = new.run.objective - old.run.objective
+    if -allowed <= rise <= max(allowed, SOLVER_ERROR * sizes.objective):
+        return new._replace(run=_confirmed(old.run, new.run))
+    return new if _replaces(new, old, scaled.changes) else old
 
 
 def _confirmed(run: Run, check: Run) -> Run:
-    """The first point was good enough, and it lies exactly on its kinks."""
+    """The first point, which lies exactly on its kinks, with what the check has shown."""
     certificate = replace(run.certificate, kind=check.certificate.kind)
     multipliers = (check if check.proved else run).multipliers
     return replace(run, certificate=certificate, bound=check.bound, multipliers=multipliers)
 
 
-def _replaces(new: Answer, old: Answer) -> bool:
+def _replaces(new: Answer, old: Answer, changes: Changes) -> bool:
     task, run, first, tol = old.task, new.run, old.run, old.task.settings.tol
-    now, before = new.scaling, old.scaling
-    if run.ending in STOPS or task.monitor.exhausted or now.reconciled > before.reconciled:
+    if run.ending in STOPS or task.monitor.exhausted or changes.reconciled:
         return True
-    if len(now.caps) > len(before.caps) and not now.keeps_the_value(new.scaled.x, tol):
+    if changes.cap and not new.scaling.keeps_the_value(new.scaled.x, tol):
         return False
-    may_slip = now.axes is not before.axes and first.certificate.infeasibility <= tol
-    if may_slip and broken_on_the_scale_of(now.original.model, run.x, first.x, tol):
+    may_slip = changes.preconditioned and first.certificate.infeasibility <= tol
+    if may_slip and broken_on_the_scale_of(new.scaling.original.model, run.x, first.x, tol):
         return False
     if task.problem.is_convex:
         return task.better(first, run) is run

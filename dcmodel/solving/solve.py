@@ -10,7 +10,6 @@ from dcmodel.certificate.certificate import Certificate
 from dcmodel.certificate.feasibility import violation_at
 from dcmodel.errors import DCError, OutOfTime
 from dcmodel.linalg import spectra
-from dcmodel.presolve.choice import presolve
 from dcmodel.presolve.preconditioner import has_nearly_dependent_columns
 from dcmodel.settings import Iterate
 from dcmodel.solving import status
@@ -19,9 +18,9 @@ from dcmodel.solving.events import Event, Note
 from dcmodel.solving.improvement import escape
 from dcmodel.solving.journal import Stage
 from dcmodel.solving.loop import Ending, Run
-from dcmodel.solving.postsolve import checked_as_typed, postsolve
-from dcmodel.solving.rescaling import Answer, in_scaling, until_decisive
-from dcmodel.solving.restarts import first_run, lower_restart
+from dcmodel.solving.postsolve import checked_as_typed
+from dcmodel.solving.rescaling import Answer, first_answer, until_decisive
+from dcmodel.solving.restarts import lower_restart
 from dcmodel.solving.task import Task
 
 _MOST_ROUNDS = 4
@@ -49,12 +48,9 @@ class Outcome:
 
 def answers(task: Task) -> Iterator[Answer]:
     """The whole solve. Each answer takes the place of the last, so it can be stopped anywhere."""
-    scaled = presolve(task.problem, task.start, task.settings.tol, task.may_improvise)
-    own, run = first_run(in_scaling(task, scaled))
-    _refuse_an_overflow(task, run)
-    yield (
-        answer := Answer(scaled.scaling, own, run, postsolve(scaled.scaling, run, own.settings.tol))
-    )
+    answer = first_answer(task)
+    _refuse_an_overflow(task, answer.scaled)
+    yield answer
     for count in range(_MOST_ROUNDS):
         unchecked = answer
         for answer in until_decisive(unchecked):
@@ -62,12 +58,12 @@ def answers(task: Task) -> Iterator[Answer]:
         if task.problem.is_convex:
             yield answer._replace(run=_with_a_second_opinion(task, answer.run))
             return
-        if count and answer is unchecked:
+        if count and answer is unchecked:  # the last round's lower point needed no rescaling
             return
-        found = answer.scaled if count else lower_restart(answer.task, answer.scaled)
-        decisive, answer = answer, answer.after(escape(answer.task, found))
-        yield answer
-        if answer.scaled.x is decisive.scaled.x:
+        checked = answer.scaled
+        lowest = checked if count else lower_restart(answer.task, checked)
+        yield (answer := answer.after(escape(answer.task, lowest)))
+        if answer.scaled.x is checked.x:
             return
 
 
