@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from dcmodel.algorithms.steps import natural_step
-from dcmodel.certificate.ties import Ties
+from dcmodel.certificate.directional import ActivePieces
 from dcmodel.dispatch import default_iterates
 from dcmodel.engines.proximal.descent import descend
 from dcmodel.engines.proximal.forward_backward import ForwardBackward
@@ -41,7 +41,6 @@ _CHAINS, _PATIENCE = 32, 25
 _WATCH_COST = 80  # steps, for watching a nudge each way
 # A jump minimises its piece for this many steps, or in one this much longer than natural.
 _JUMP_STEPS, _JUMP_LENGTH = 10, 1e3
-_FIRST_ORDER_PIECES, _CONIC_PIECES = 64, 16  # the most that are tried
 # A real fall exceeds a share of `tol` times the terms, plus the rounding of the constant.
 _FIRST_ORDER_MARGIN = 1e-4
 _PUSH = 1e-3  # that tests whether an entry is held, as a share of the nudge
@@ -81,12 +80,10 @@ class Surroundings:
         self._problem = problem = landscape.problem
         self._generic, self._budget = generic, budget
         self._step_cost = 1.0 if problem.is_prox_simple else SUBPROBLEM
-        self._most_pieces = _FIRST_ORDER_PIECES if problem.is_prox_simple else _CONIC_PIECES
-        self._all_tried = False
 
     @cached_property
-    def _ties(self) -> Ties:
-        return Ties(self._problem, self._landscape.subtracted, self._run.x)
+    def pieces(self) -> ActivePieces:
+        return ActivePieces(self._problem, self._landscape.subtracted, self._run.x)
 
     @cached_property
     def margin(self) -> float:
@@ -95,11 +92,6 @@ class Surroundings:
         terms = float(np.abs(model.weights) @ np.abs(model.graph.at(run.x).z))
         share = _FIRST_ORDER_MARGIN if self._problem.is_prox_simple else 1.0
         return share * self._settings.tol * terms + SUM_ERROR * abs(model.constant)
-
-    @property
-    def every_piece_checked(self) -> bool:
-        """Whether `other_pieces`, once exhausted, has covered all the active pieces."""
-        return not self._ties or (self._all_tried and self._ties.can_list(self._most_pieces))
 
     def exits(self) -> Iterator[Array]:
         """Points that show the run's end not to be a local minimum."""
@@ -123,25 +115,12 @@ class Surroundings:
 
     def other_pieces(self) -> Iterator[Array]:
         """The end of a step with another subgradient of g, wherever that step descends."""
-        if not (
-            self._ties
-            and self._problem.has_convex_constraints
-            and self._budget.spend(self._step_cost)
-        ):
-            return
-        step, failed = self._stepper(), False
-        for slope in self._ties.slopes(self._most_pieces):
-            self._settings.deadline.check()
-            if not self._budget.spend(self._step_cost):
-                return
-            try:
-                x = step(slope)
-            except (StepFailed, ProvedInfeasible):
-                failed = True
-                continue
-            if self._is_lower(x):
-                yield x
-        self._all_tried = not failed
+        if self.pieces.can_be_tried and self._budget.spend(self._step_cost):
+            yield from self.pieces.descents(self._stepper(), self._is_lower, self._may_step)
+
+    def _may_step(self) -> bool:
+        self._settings.deadline.check()
+        return self._budget.spend(self._step_cost)
 
     def jumps(self) -> Iterator[Array]:
         """Lower points beyond a barrier: by coordinate moves, or on a nearly active piece."""
@@ -208,7 +187,7 @@ class Surroundings:
 
     def _may_be_a_saddle(self) -> bool:
         problem = self._problem
-        if not self.every_piece_checked and not problem.is_prox_simple:
+        if not self.pieces.all_checked and not problem.is_prox_simple:
             return True
         if not (problem.is_prox_simple and problem.n <= _SMALL_MODEL):
             return not self._generic and not self._is_sharp()

@@ -57,10 +57,7 @@ def _examined(task: Task, run: Run, around: Surroundings) -> tuple[Run | None, R
     else:
         with contextlib.suppress(StepFailed):
             stuck = next(around.other_pieces(), None) is not None
-    verified = lower is None and not stuck and around.every_piece_checked
-    if verified and task.problem.has_convex_constraints:
-        return None, run.claiming("d-stationary")
-    return lower, run
+    return lower, run if lower or stuck else run.claiming(around.pieces.kind)
 
 
 def _jump(task: Task, run: Run, around: Surroundings) -> Run | None:
