@@ -12,6 +12,7 @@ from dcmodel.presolve.scaling import Scaling
 from dcmodel.settings import Iterate, Settings
 from dcmodel.solving.loop import PROOFS, Ending, Run
 
+_BEYOND_THE_DATA = 1e15  # times their natural size; there they are lost in a sum's rounding
 _ENDINGS = {Sides.MISSED: Ending.FAR_OUT, Sides.INFEASIBLE: Ending.INFEASIBLE}
 
 
@@ -25,7 +26,7 @@ def postsolve(scaling: Scaling, run: Run, tol: float) -> Run:
     if scaling.is_identity:
         return run
     iterate, ending, certificate = unscaled(scaling, run.iterate), run.ending, run.certificate
-    violation = violation_at(scaling.original, iterate.x)
+    violation = violation_at(original := scaling.original, iterate.x)
     if scaling.contradictory and certificate.infeasibility <= tol < violation:
         ending, certificate = Ending.INFEASIBLE, Certificate()
     elif (ending in PROOFS and scaling.axes is not None) or (
@@ -34,11 +35,13 @@ def postsolve(scaling: Scaling, run: Run, tol: float) -> Run:
         ending = Ending.STALLED  # a proof must hold in the user's own data
     elif run.certified and (violation > tol or not scaling.keeps_the_value(run.x, tol)):
         ending = Ending.DOUBTED
+    elif run.certified and original.size_of(iterate.x) > _BEYOND_THE_DATA * original.length:
+        ending = Ending.DOUBTED  # only new variables make such a point look ordinary
     return replace(
         run,
         ending=ending,
         iterate=iterate,
-        objective=scaling.original.model.value(iterate.x),
+        objective=original.model.value(iterate.x),
         certificate=replace(certificate, infeasibility=max(certificate.infeasibility, violation)),
         multipliers=run.multipliers and scaling.multipliers(run.multipliers),
     )

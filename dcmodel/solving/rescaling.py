@@ -149,8 +149,10 @@ def _replaces(new: Answer, old: Answer, changes: Changes) -> bool:
     task, run, first, tol = old.task, new.run, old.run, old.task.settings.tol
     if run.ending in STOPS or task.monitor.exhausted or changes.reconciled:
         return True
+    is_lower = first.objective - run.objective > tol * abs(first.objective)
     if changes.cap and not new.scaling.keeps_the_value(new.scaled.x, tol):
-        return False
+        # The cap changed the value, but a lower point still casts doubt on a pass.
+        return first.certified and is_lower and run.certificate.infeasibility <= tol
     may_slip = changes.preconditioned and first.certificate.infeasibility <= tol
     if may_slip and broken_on_the_scale_of(new.scaling.original.model, run.x, first.x, tol):
         return False
@@ -160,5 +162,5 @@ def _replaces(new: Answer, old: Answer, changes: Changes) -> bool:
         return False
     if first.certified and (task.is_unfinished(run) or run.ending is Ending.DOUBTED):
         # Where the data are all but fitted, the finer scale may be one of rounding errors.
-        return first.objective - run.objective > tol * abs(first.objective)
+        return is_lower
     return True

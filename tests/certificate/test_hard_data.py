@@ -127,3 +127,7 @@ def test_a_point_that_the_constraints_force_far_out_has_not_run_away():
     problem = dc.Problem(dc.Minimize(rank), [cp.trace(np.outer(m, m) @ X) >= 500])
     best = np.log(500 / (m @ m) + 1e-6) + 4 * np.log(1e-6)
     assert problem.solve() == pytest.approx(best, rel=1e-5)
+
+
+def test_new_variables_at_a_runaway_point_prove_nothing():
+    assert verdict(hard(71002681)) != "optimal"

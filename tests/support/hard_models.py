@@ -200,7 +200,8 @@ def _balance(space, count):
 def _for_proximal_steps(rng):
     space, loss = _fit(rng, rng.integers(4, 30), [cp.sum_squares, lambda u: cp.sum(cp.huber(u))])
     other = space.pick([terms.linear, terms.subtracted_norm, terms.subtracted_norm])(space)
-    sets = [_box, _balance(space, 2)][: rng.integers(3)]
+    least = loss.whole is not cp.sum_squares  # only squares outgrow every other term
+    sets = [_box, _balance(space, 2)][: max(rng.integers(3), least)]
     return space, [loss, other], sets
 
 
