@@ -13,6 +13,7 @@ import numpy as np
 
 from dcmodel.decomposition.parts import Decomposition
 from dcmodel.linalg.arrays import EPSILON, EXACTLY_WHOLE, Array, generic_vector
+from dcmodel.linalg.tolerances import DATA_ERROR
 from dcmodel.linalg.triples import Triples
 from dcmodel.model.graph import Point
 from dcmodel.model.intervals import is_too_large
@@ -26,7 +27,7 @@ _MOST_ROWS = 20
 # Violations, in tolerances: of a nonconvex row, of one that may hold rounded data, and of one at a
 # far point, on the scale of a nearer one.
 _BROKEN, _CONTRADICTED, _SLIPPED = 10, 100, 100
-_DATA_ROUNDING, _SUM_ROUNDING = 1e-9, 2e-15  # shares of a row's size
+_SUM_ROUNDING = 2e-15  # a share of a row's size
 _STEP_SHARE = 1e-6  # of a row's least coefficient
 
 
@@ -89,11 +90,11 @@ def broken_exactly(model: Model, point: Point, rows: Array) -> Array:
     form = model.all_rows.take(np.flatnonzero(rows))
     sizes = row_sizes(model, Sizes(model, point))[rows]
     if is_too_large(form):
-        return amounts > _DATA_ROUNDING * sizes
+        return amounts > DATA_ERROR * sizes
     entries = Triples(*form.linear.triples())
     owners, cols, values = entries.where(entries.values != 0)
     steps, terms = np.full(form.size, np.inf), values * point.z[cols]
     np.minimum.at(steps, owners, np.abs(values))
-    allowed = np.minimum(_DATA_ROUNDING * sizes, _STEP_SHARE * steps + _SUM_ROUNDING * sizes)
+    allowed = np.minimum(DATA_ERROR * sizes, _STEP_SHARE * steps + _SUM_ROUNDING * sizes)
     fractions = np.bincount(owners, terms % 1, form.size) + form.offset % 1
     return amounts > np.where((fractions == 0) & (sizes < EXACTLY_WHOLE), 0.0, allowed)

@@ -19,7 +19,7 @@ from dcmodel.linalg.patterns import Pattern
 
 _QUICKLY_FACTORED, _MOST_DENSE = 400, 4000  # unknowns
 _QUICK_ENOUGH = 1e-9  # a relative residual
-_NARROW = 4.0  # times that root: a mean bandwidth at which a sparse factor stays small
+_NARROW = 4.0  # times the root of the unknowns: a mean bandwidth that keeps a factor small
 _MOST_BORDER_ENTRIES = 5e7
 _MOST_PAIRS = 400  # of entries in a row, per unknown, that a kept pattern may list
 _UNROLLED_COST = 3000  # per unknown
@@ -183,7 +183,9 @@ def iterative_solver(diagonal: Array, parts: Sequence[Gram], effort: Effort) -> 
     for part in parts:
         part.add_diagonal(scaling)
     inverse = np.reciprocal(np.abs(scaling)).__mul__
-    return lambda rhs, x: x + conjugate_gradients(times, inverse, rhs - times(x), *effort[1:])
+    return lambda rhs, x: (
+        x + conjugate_gradients(times, inverse, rhs - times(x), effort.gain, effort.steps)
+    )
 
 
 def solve_normal_equations(parts: Sequence[Gram], rhs: Array) -> Array:

@@ -207,7 +207,8 @@ class Sizes:
                 size += np.nan_to_num(np.abs(node.kernel.value(floor))) * bool(node.kernel.degree)
             may_have_a_cap = node.arg.level and node.kernel.polyhedral
             if may_have_a_cap and 0 < _FAR_BEYOND * largest(node.arg.offset) < largest(size):
-                size = np.fmin(size, np.abs(ranges_anywhere(model.graph)).max(axis=0)[node.outputs])
+                low, high = (end[node.outputs] for end in ranges_anywhere(model.graph))
+                size = np.fmin(size, np.maximum(np.abs(low), np.abs(high)))
             size = np.fmax(size, np.abs(point.z[node.outputs]))
             self.z[node.outputs] = np.where((size > 0) & (size < np.inf), size, 1.0)
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from dcmodel.linalg.arrays import EXACTLY_WHOLE, Array, Sparse
 from dcmodel.linalg.scaling import column_units, origin_of, row_units, unit_near
+from dcmodel.linalg.tolerances import DATA_ERROR
 from dcmodel.subproblems.program import Verdict
 
 # HiGHS takes an entry up to 1e-9 for zero, and a reduced cost up to 1e-7.
@@ -17,7 +18,6 @@ _LEAST_ENTRY, _LEAST_COST = 1e-8, 1e-6
 _SMALL_COST, _MOST_COST = 2.0**-3, 2.0**30  # where the least cost is put, if the largest allows
 _MOST_BOUND = 1e15
 _SUM_ROUNDING, _UNSEEN = 5e-16, 1e-10  # of a sum, and an error well inside the solver's tolerance
-_BOUND_ROUNDING = 1e-9  # relative; by this much a lower bound may pass an upper one
 
 
 class MixedProgram(NamedTuple):
@@ -54,7 +54,7 @@ class ScaledProgram:
 
     def __init__(self, given: MixedProgram) -> None:
         lower, upper = given.lower, given.upper
-        crossed = (lower > upper) & (lower - upper <= _BOUND_ROUNDING * np.abs(lower))
+        crossed = (lower > upper) & (lower - upper <= DATA_ERROR * np.abs(lower))
         upper = np.where(crossed & ~given.whole, lower, upper)
         self.is_empty = bool((lower > upper).any())
         self._origin = origin = origin_of(lower, upper, widths=1.0)

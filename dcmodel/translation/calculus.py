@@ -21,8 +21,6 @@ from dcmodel.translation.dcp import sums_of_squares
 from dcmodel.translation.separable import Penalty
 from dcmodel.translation.tree import ByType, Expression, post_order
 
-_RANK_CUTOFF = 1e-14
-
 
 class NoSplit(Exception):
     """The rules give no split that CVXPY can see to be convex."""

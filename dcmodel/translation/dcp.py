@@ -10,7 +10,7 @@ from scipy.sparse.linalg import ArpackError
 from dcmodel.linalg.arrays import dense
 from dcmodel.translation.tree import Expression, post_order
 
-_RANK_CUTOFF = 1e-12
+_RANK_CUTOFF = 1e-14
 
 
 def sums_of_squares(form: Expression) -> list[Expression]:
